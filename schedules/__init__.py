@@ -1,0 +1,1 @@
+"""Integer operators as TIR: definitions, schedules, intrinsics and weight packing."""
