@@ -1,0 +1,99 @@
+"""EmbBERT, the sentence classifier of the EmbBERT-Q paper (section 3.1), without its segment embedding."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+class EmbBERT(nn.Module):
+    """A sentence classifier with about 357,000 parameters at the default, published size.
+
+    Args:
+        num_classes: Number of logits.
+        vocab_size: Rows of the token table.
+        window: Most tokens in one input.
+        width: Channels of each encoder.
+        embedding_width: Channels of the token and position tables, before they are projected to `width`.
+        num_encoders: Number of encoders.
+        kernel_size: Taps of each encoder's depthwise convolution.
+    """
+
+    def __init__(
+        self,
+        *,
+        num_classes: int = 7,
+        vocab_size: int = 8192,
+        window: int = 256,
+        width: int = 128,
+        embedding_width: int = 16,
+        num_encoders: int = 4,
+        kernel_size: int = 32,
+    ) -> None:
+        super().__init__()
+        self.embedder = _Embedder(vocab_size, window, embedding_width, width)
+        self.encoders = nn.ModuleList(_Encoder(width, kernel_size) for _ in range(num_encoders))
+        self.classifier = nn.Linear(width, num_classes)
+
+    def forward(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
+        """Return logits [batch, num_classes] for inputs [batch, length], with any length up to the window.
+
+        The mask is 1 on tokens and 0 on the padding after them, which has no effect on the result.
+        """
+        x = self.embedder(input_ids)  # [batch, length, width]
+        mask = attention_mask[..., None].to(x.dtype)  # [batch, length, 1]
+        is_padding = attention_mask[:, None, :] == 0  # [batch, 1, length]
+        for encoder in self.encoders:
+            x = encoder(x, mask, is_padding)
+        return self.classifier((x * mask).sum(1) / mask.sum(1).clamp(min=1))
+
+
+class _Embedder(nn.Module):
+    """Narrow token and position tables, each projected up to the encoders' width."""
+
+    def __init__(self, vocab_size: int, window: int, embedding_width: int, width: int) -> None:
+        super().__init__()
+        self.tokens = nn.Embedding(vocab_size, embedding_width)
+        self.positions = nn.Embedding(window, embedding_width)
+        self.token_projection = nn.Linear(embedding_width, width)
+        self.position_projection = nn.Linear(embedding_width, width)
+        # Rows that training rarely or never reaches should add little noise.
+        nn.init.normal_(self.tokens.weight, std=0.1)
+        nn.init.normal_(self.positions.weight, std=0.02)
+
+    def forward(self, input_ids: Tensor) -> Tensor:
+        length, window = input_ids.shape[1], self.positions.num_embeddings
+        if length > window:
+            raise ValueError(f"the input has {length} tokens but the window is {window}; truncate it")
+        return self.token_projection(self.tokens(input_ids)) + self.position_projection(self.positions.weight[:length])
+
+
+class _Encoder(nn.Module):
+    """The weighted difference of one-head attention, whose keys and values are its input, and a convolution."""
+
+    def __init__(self, width: int, kernel_size: int) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width)
+        self.query = nn.Linear(width, width)
+        self.attention_output = nn.Linear(width, width)
+        self.attention_gain = nn.Parameter(torch.ones(()))
+        # "Same" padding, 15 and 16 for 32 taps. Conv1d's own warns when the kernel is even.
+        self.pad = nn.ZeroPad1d(((kernel_size - 1) // 2, kernel_size // 2))
+        self.conv = nn.Conv1d(width, width, kernel_size, groups=width)
+        self.conv_output = nn.Linear(width, width)
+        self.conv_gain = nn.Parameter(torch.ones(()))
+        # There is no residual connection, so the convolution starts close to the identity to stand in for one.
+        with torch.no_grad():
+            self.conv.weight.mul_(0.2)
+            self.conv.weight[:, 0, (kernel_size - 1) // 2] += 1
+
+    def forward(self, x: Tensor, mask: Tensor, is_padding: Tensor) -> Tensor:
+        # Zeroed padding looks to the convolution exactly like the end of the input.
+        x = self.norm(x) * mask
+        scores = self.query(x) @ x.transpose(1, 2) / math.sqrt(x.shape[-1])  # [batch, length, length]
+        # A finite fill, because -inf would turn an input that is all padding into NaN.
+        scores = scores.masked_fill(is_padding, torch.finfo(scores.dtype).min)
+        attended = self.attention_output(scores.softmax(-1) @ x)
+        convolved = self.conv_output(functional.silu(self.conv(self.pad(x.transpose(1, 2)))).transpose(1, 2))
+        return self.attention_gain * attended - self.conv_gain * convolved
