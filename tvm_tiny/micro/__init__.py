@@ -1,0 +1,1 @@
+"""Building generated C and running it, on the host or an emulated core."""

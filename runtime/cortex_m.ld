@@ -1,0 +1,48 @@
+/* Lays out a model and the test driver, apart, so that the model alone can be measured.
+ * board.ld, which is generated, gives the regions VECTORS, FLASH and RAM, and buffer_bytes.
+ * The driver's objects are those in the folder driver/.
+ */
+INCLUDE board.ld
+ENTRY(on_reset)
+
+stack_bytes = 64K;
+arena_guard_bytes = 256;
+
+SECTIONS {
+  .vectors : { KEEP(*(.vectors)) } > VECTORS
+  .driver : { driver/*(.text* .rodata*) } > FLASH
+  .text : ALIGN(16) { *(.text*) } > FLASH
+  .ARM.exidx : { *(.ARM.exidx*) } > FLASH
+  .rodata : ALIGN(16) { *(.rodata* .ARM.extab*) } > FLASH
+
+  /* Lowest in RAM, so that an overflow meets unmapped memory and not the driver's state. */
+  .stack (NOLOAD) : {
+    stack_limit = .;
+    . += stack_bytes;
+    stack_top = .;
+    . += 512;
+    fault_stack_top = .;
+  } > RAM
+
+  .driver_data : ALIGN(16) { data_start = .; driver/*(.data*) . = ALIGN(16); } > RAM AT > FLASH
+  .data : ALIGN(16) { *(.data*) . = ALIGN(4); data_end = .; } > RAM AT > FLASH
+  data_load = LOADADDR(.driver_data);
+
+  .driver_bss (NOLOAD) : ALIGN(16) { bss_start = .; driver/*(.bss* COMMON) } > RAM AT > RAM
+
+  .arena (NOLOAD) : ALIGN(64) {
+    arena_guard_start = .;
+    . += arena_guard_bytes;
+    arena_start = .;
+    *(.bss.noinit.tvm*)
+    arena_end = .;
+    . += arena_guard_bytes;
+    arena_guard_end = .;
+  } > RAM
+
+  .bss (NOLOAD) : ALIGN(16) { *(.bss* COMMON) . = ALIGN(4); bss_end = .; } > RAM
+  .buffers (NOLOAD) : ALIGN(16) { buffers_start = .; . += buffer_bytes; } > RAM
+
+  model_flash_bytes = SIZEOF(.text) + SIZEOF(.ARM.exidx) + SIZEOF(.rodata) + SIZEOF(.data);
+  model_ram_bytes = SIZEOF(.data) + SIZEOF(.bss) + (arena_end - arena_start);
+}

@@ -1,0 +1,74 @@
+"""Puts a failed run into words: the cause, then the remedy."""
+
+import signal
+from pathlib import Path
+
+from tvm_tiny.aot.program import Program, Status
+from tvm_tiny.micro.process import Ending
+from tvm_tiny.micro.protocol import ARENA, Outcome, Verdict
+from tvm_tiny.micro.toolchain import function_at
+
+_REPORT_IT = "Unless the generated C was edited, this is a bug in tvm_tiny: please report it with the model."
+_MAX_LOG_CHARACTERS = 3000
+
+_STATUSES: dict[int, str] = {
+    Status.INDEX_OUT_OF_RANGE: (
+        "an index, such as a token id, is outside its table (INDEX_OUT_OF_RANGE). "
+        "Check the sample's integer inputs, and that its tokenizer is the model's own."
+    ),
+    Status.MISALIGNED_BUFFER: (
+        "an input or output buffer is misaligned (MISALIGNED_BUFFER). Align each as the model's header says."
+    ),
+}
+
+# By bit of the Configurable Fault Status Register.
+_FAULTS = {
+    0: "a jump to memory that cannot be executed",
+    8: "a jump to unmapped memory",
+    9: "an access to unmapped memory",
+    10: "an access to unmapped memory",
+    16: "an undefined instruction",
+    17: "a jump out of Thumb state",
+    19: "a floating-point or vector instruction that the core lacks",
+    24: "an unaligned access",
+}
+
+
+def explain_verdict(program: Program, verdict: Verdict, executable: Path) -> str:
+    """For a failure that the driver saw."""
+    match verdict.outcome:
+        case Outcome.BAD_STATUS:
+            return _STATUSES.get(verdict.detail, f"the model returned status {verdict.detail}. {_REPORT_IT}")
+        case Outcome.TOO_MANY_LAYERS:
+            return f"the profiler holds {verdict.detail} layers and the model has more. Run it without profiling."
+        case Outcome.WROTE_BEFORE:
+            cause = f"the model wrote before the start of {_buffer_name(program, verdict.detail)}"
+        case Outcome.WROTE_AFTER:
+            cause = f"the model wrote past the end of {_buffer_name(program, verdict.detail)}"
+        case Outcome.WROTE_INPUT:
+            cause = f"the model changed {_buffer_name(program, verdict.detail)}"
+        case Outcome.STACK_OVERFLOW:
+            cause = "the model overflowed the stack"
+        case Outcome.FAULT:
+            fault = next((text for bit, text in _FAULTS.items() if verdict.detail >> bit & 1), "an exception")
+            place = function_at(executable, verdict.fault_address) or "no known function"
+            cause = f"the core faulted on {fault} at {verdict.fault_address:#x}, in {place}"
+        case _:
+            cause = "the model overwrote the driver's memory"
+    return f"{cause}. {_REPORT_IT}"
+
+
+def explain_ending(ending: Ending) -> str:
+    """For a process that ended before the driver could give a verdict."""
+    if ending.status is not None and ending.status < 0:
+        cause = f"the model crashed ({signal.strsignal(-ending.status)})"
+    else:
+        cause = f"the run ended early with exit status {ending.status}"
+    return f"{cause}. {_REPORT_IT}\n{ending.log[:_MAX_LOG_CHARACTERS]}".strip()
+
+
+def _buffer_name(program: Program, index: int) -> str:
+    if index == ARENA:
+        return "its arena"
+    kind = "input" if index < len(program.inputs) else "output"
+    return f"{kind} {(program.inputs + program.outputs)[index].name!r}"
