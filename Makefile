@@ -1,0 +1,53 @@
+PYTHON ?= python3
+VENV ?= .venv
+
+BIN := $(VENV)/bin
+INSTALL_TOOLS := PYTHON="$(PYTHON)" sh scripts/install_tools.sh
+# The package allows a range of torch; this version has a CPU wheel.
+TORCH := torch==2.13.0
+TYPED := build/typecheck
+
+.PHONY: demo test lint matrix benchmark demo-tools test-tools
+# apt and pip each want to run alone.
+.NOTPARALLEL:
+
+demo: demo-tools $(VENV)/.installed-demo
+	$(BIN)/python examples/embbert/demo.py
+
+test: test-tools lint
+	$(BIN)/pytest -n 2
+
+# mypy does not follow pyproject.toml's package-dir, so it reads a copy that has the installed shape.
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf $(TYPED)
+	mkdir -p $(TYPED)
+	cp -pR tvm_tiny $(wildcard examples benchmarks) $(TYPED)
+	cp -pR relay_passes schedules runtime $(TYPED)/tvm_tiny
+	cd $(TYPED) && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache .
+
+matrix: test-tools $(VENV)/.installed-dev
+	$(BIN)/pytest tests/test_toolchain_matrix.py --full-matrix
+
+benchmark: test-tools $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/run.py
+
+demo-tools:
+	@$(INSTALL_TOOLS) cortex-m
+
+test-tools:
+	@$(INSTALL_TOOLS) cortex-m cc clang git
+
+# Named by pip, which a half-made environment lacks.
+$(BIN)/pip:
+	@$(INSTALL_TOOLS) venv
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed-demo: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install -e ".[text]"
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install -e ".[train,dev]" "$(TORCH)"
+	touch $(VENV)/.installed-demo $@
