@@ -15,7 +15,7 @@ SECTIONS {
   .ARM.exidx : { *(.ARM.exidx*) } > FLASH
   .rodata : ALIGN(16) { *(.rodata* .ARM.extab*) } > FLASH
 
-  /* Lowest in RAM, so that an overflow meets unmapped memory and not the driver's state. */
+  /* Lowest in RAM, so that an overflow spares the driver's state. */
   .stack (NOLOAD) : {
     stack_limit = .;
     . += stack_bytes;

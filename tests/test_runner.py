@@ -130,7 +130,6 @@ MISBEHAVIOUR = [
     ("cortex-m7", "arena[-1] = 0;", "before the start of its arena"),
     ("cortex-m55", "__builtin_trap();", "undefined instruction .* in tvmgen_t_run"),
     ("cortex-m0", "y[0] = *(volatile int32_t*)(arena + 1);", "unaligned access"),
-    *((core, "y[0] = tvmgen_t_run(inputs, outputs);", "overflowed the stack") for core in ONE_CORE_A_BOARD),
 ]
 
 
@@ -138,6 +137,13 @@ MISBEHAVIOUR = [
 def test_misbehaviour_names_the_sample_and_the_cause(core, statement, message):
     with pytest.raises(RunError, match=f"Sample 1 failed on {core}: .*{message}"):
         execute(program(core, f"if (x[0] == 4) {{ {statement} }}"), [SAMPLES])
+
+
+@pytest.mark.parametrize("core", ONE_CORE_A_BOARD)
+def test_stack_overflow(core):
+    body = "volatile int32_t big[17000]; for (int i = 0; i < 17000; ++i) big[i] = i; y[0] = big[0];"
+    with pytest.raises(RunError, match="overflowed the stack"):
+        execute(program(core, body), [SAMPLES])
 
 
 @pytest.mark.parametrize(
@@ -183,9 +189,7 @@ def eventually(condition):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux ties a process to its parent")
 def test_killing_python_ends_the_supervised_process(tmp_path):
-    script = (
-        "import sys, pathlib, tvm_tiny.micro.process as p; p.supervise(['sleep', '99'], pathlib.Path(sys.argv[1]), 99)"
-    )
+    script = "import sys, pathlib, tvm_tiny.micro.process as p; p.supervise(['/bin/sleep', '99'], pathlib.Path(sys.argv[1]), 99)"
     with subprocess.Popen([sys.executable, "-c", script, tmp_path / "progress"]) as python:
         started = eventually(lambda: processes_working_in(tmp_path) == ["sleep"])
         python.kill()
@@ -254,9 +258,9 @@ def test_a_file_outside_the_archive_is_refused():
         execute(model, [SAMPLES])
 
 
-def test_a_compile_error_shows_the_diagnostics():
+def test_a_compile_error_shows_the_diagnostics(cortex_m_tools):
     with pytest.raises(ToolchainError, match="unused variable"):
-        execute(program("host", "int spare;"), [SAMPLES], BuildOptions(flags=STRICT))
+        execute(program("cortex-m4", "int spare;"), [SAMPLES], BuildOptions(flags=STRICT))
 
 
 @pytest.mark.parametrize(
@@ -277,7 +281,7 @@ def test_a_missing_tool_is_named_with_its_package(monkeypatch, tmp_path, core, p
         execute(program(core, ""), [SAMPLES])
 
 
-def test_an_emulator_without_the_board(monkeypatch, tmp_path):
+def test_an_emulator_without_the_board(cortex_m_tools, monkeypatch, tmp_path):
     (tmp_path / "qemu-system-arm").write_text("#!/bin/sh\necho unsupported machine type >&2\nexit 1\n")
     (tmp_path / "qemu-system-arm").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
