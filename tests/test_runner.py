@@ -189,7 +189,10 @@ def eventually(condition):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux ties a process to its parent")
 def test_killing_python_ends_the_supervised_process(tmp_path):
-    script = "import sys, pathlib, tvm_tiny.micro.process as p; p.supervise(['/bin/sleep', '99'], pathlib.Path(sys.argv[1]), 99)"
+    script = (
+        "import sys, pathlib; from tvm_tiny.micro.process import supervise;"
+        "supervise(['/bin/sleep', '99'], pathlib.Path(sys.argv[1]), 99)"
+    )
     with subprocess.Popen([sys.executable, "-c", script, tmp_path / "progress"]) as python:
         started = eventually(lambda: processes_working_in(tmp_path) == ["sleep"])
         python.kill()
