@@ -1,0 +1,21 @@
+"""An Apache TVM plugin that compiles neural networks to C for Cortex-M.
+
+The public interface is the names in `__all__` here and in `tvm_tiny.models`. All other modules are internal.
+"""
+
+from . import load_tvm  # noqa: F401  (it must come before anything that imports TVM)
+from .compiler import compile
+from .errors import BudgetError, Error, InputError, RunError, ToolchainError, VerificationError
+from .module import Module, load
+
+__all__ = [
+    "BudgetError",
+    "Error",
+    "InputError",
+    "Module",
+    "RunError",
+    "ToolchainError",
+    "VerificationError",
+    "compile",
+    "load",
+]

@@ -39,7 +39,7 @@ class Tensor:
 
 @dataclass(frozen=True)
 class Program:
-    name: str  # lower case, as in tvmgen_<name>_run
+    name: str  # as in tvmgen_<name>_run
     core: Core
     inputs: tuple[Tensor, ...]
     outputs: tuple[Tensor, ...]

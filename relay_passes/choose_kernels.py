@@ -1,0 +1,47 @@
+"""Chooses each layer's weight format and kernel."""
+
+from typing import Literal
+
+import tvm
+from tvm import ir
+
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.footprint import kernel_footprint
+from tvm_tiny.schedules.operator import Candidate, Operator
+
+from .composite import composites, operator_of, with_choice
+
+_WORTHWHILE_SIZE = 0.75  # of the largest format
+
+
+@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.ChooseKernels")
+class ChooseKernels:
+    """Takes the fastest or the smallest of the eligible candidates."""
+
+    def __init__(self, core: Core, optimize: Literal["speed", "size"] = "speed") -> None:
+        self.core, self.optimize = core, optimize
+
+    def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
+        result = module.clone()
+        for name, function in composites(module):
+            eligible = eligible_candidates(operator_of(function), self.core)
+            result[name] = with_choice(function, min(eligible, key=lambda index: self._rank(eligible[index])))
+        return result
+
+    def _rank(self, candidate: Candidate) -> tuple[float, ...]:
+        if self.optimize == "speed":
+            return (candidate.cost,)
+        footprint = kernel_footprint(candidate.build(), self.core)
+        return (footprint.flash_bytes + footprint.scratch_bytes, candidate.cost)
+
+
+def eligible_candidates(operator: Operator, core: Core) -> dict[int, Candidate]:
+    """By position. The smallest weight format excludes the others when it saves a quarter, even if it is slower."""
+    candidates = dict(enumerate(operator.candidates(core)))
+    smallest = min(candidates.values(), key=lambda candidate: candidate.weight_bytes)
+    largest = max(candidate.weight_bytes for candidate in candidates.values())
+    if smallest.weight_bytes > _WORTHWHILE_SIZE * largest:
+        return candidates
+    return {
+        index: candidate for index, candidate in candidates.items() if candidate.weight_format == smallest.weight_format
+    }

@@ -1,0 +1,73 @@
+"""Turns each layer between int8 tensors into a composite function."""
+
+from collections.abc import Sequence
+
+import tvm
+from tvm import ir, relax
+
+from tvm_tiny.schedules.operator import Operator
+
+from .composite import as_composite
+from .graph import FunctionBuilder, Graph, operator_name, rewrite, substitute, variables_in, with_main
+from .patterns import matches
+from .quantised import int8_quantisation
+
+# A layer is named after the node that does its work, rather than after a bias or activation that follows.
+_PRINCIPAL = ("nn.softmax", "matmul", "nn.conv1d", "nn.conv2d", "nn.layer_norm", "nn.rms_norm", "take")
+
+
+@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.FuseLayers")
+class FuseLayers:
+    """Fuses dequantize -> pattern -> quantize, so it declines a layer whose inputs or result stay in float."""
+
+    def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
+        builder = relax.BlockBuilder(module.clone())
+        graph = Graph(module["main"])
+        calls: dict[ir.Var, ir.Expr] = {}
+        names: dict[ir.Var, str] = {}
+        needed = set(variables_in(graph.result))
+        # Backwards, so that the inside of a large layer is never built as smaller ones.
+        for variable, value in reversed(graph.bindings.items()):
+            if variable not in needed:
+                continue
+            if layer := _find_layer(graph, variable):
+                operator, arguments = layer
+                function, names[variable] = _extract(graph, variable, arguments)
+                symbol = f"{type(operator).__name__.lower()}_{graph.position(variable)}"
+                composite = as_composite(function, operator).with_attr("tvm_tiny.symbol", symbol)
+                value = calls[variable] = ir.Call(builder.add_func(composite, symbol), arguments)
+            needed.update(variables_in(value))
+        return with_main(builder.get(), rewrite(module["main"], lambda _, variable: calls.get(variable), names))
+
+
+def _find_layer(graph: Graph, variable: ir.Var) -> tuple[Operator, list[ir.Expr]] | None:
+    call = graph.producer(variable, "quantize")
+    output = int8_quantisation(call)
+    if not (call and output):
+        return None
+    for match in matches(graph, call.args[0]):
+        sources = [source for value in match.activations if (source := graph.producer(value, "dequantize"))]
+        inputs = [quantisation for source in sources if (quantisation := int8_quantisation(source))]
+        if len(inputs) == len(match.activations) and (operator := match.build(inputs, output)):
+            return operator, [source.args[0] for source in sources] + list(match.extras)
+    return None
+
+
+def _extract(graph: Graph, result: ir.Var, arguments: Sequence[ir.Expr]) -> tuple[relax.Function, str]:
+    """The function from the arguments to the result, and a name for the layer."""
+    parameters = [ir.Var(f"x{index}", argument.ty) for index, argument in enumerate(arguments)]
+    passed = dict(zip(arguments, parameters, strict=True))
+    inside, pending = set(), [result]
+    while pending:
+        variable = pending.pop()
+        if variable not in inside and variable not in passed:
+            inside.add(variable)
+            pending += variables_in(graph.bindings[variable])
+    ordered = sorted(inside, key=graph.position)
+    builder = FunctionBuilder()
+    for variable in ordered:
+        builder.bind(variable, substitute(graph.bindings[variable], passed))
+
+    by_operator = {operator_name(graph.bindings[variable]): variable for variable in ordered}
+    principal = next((by_operator[name] for name in _PRINCIPAL if name in by_operator), graph.bindings[result].args[0])
+    return builder.finish(parameters, result), principal.name

@@ -1,0 +1,46 @@
+"""Replaces each composite function by its chosen kernel."""
+
+import tvm
+from tvm import ir, relax
+
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
+
+from .composite import choice_of, composites, operator_of
+from .graph import Graph, constant, rewrite, tensor_shape, with_main
+from .layer import Layer, with_layer
+
+
+@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.LowerComposites")
+class LowerComposites:
+    """Calls the kernel's scheduled TIR with its packed constants. It needs the choices that ChooseKernels makes."""
+
+    def __init__(self, core: Core) -> None:
+        self.core = core
+
+    def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
+        builder = relax.BlockBuilder(module.clone())
+        functions = dict(composites(module))
+
+        def lower(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+            call = graph.bindings[variable]
+            if not (isinstance(call, ir.Call) and call.op in functions):
+                return None
+            composite, symbol = functions[call.op], call.op.name_hint
+            candidate = list(operator_of(composite).candidates(self.core))[choice_of(composite)]
+            kernel = candidate.build()
+            layer = Layer(
+                variable.name, candidate.name, False, candidate.cost, candidate.weight_format, kernel.in_place, symbol
+            )
+            function = with_layer(kernel.function.without_attr("global_symbol"), layer)
+            *inputs, output = function.params
+            values = [*call.args, *map(constant, kernel.constants)]
+            arguments = [
+                relax.op.reshape(value, shape_of(buffer)) for value, buffer in zip(values, inputs, strict=True)
+            ]
+            result_type = relax.TensorType(shape_of(output), dtype_of(output))
+            result = relax.call_tir(builder.add_func(function, f"{symbol}_kernel"), arguments, result_type)
+            return relax.op.reshape(result, tensor_shape(variable))
+
+        main = rewrite(module["main"], lower)
+        return relax.transform.DeadCodeElimination()(with_main(builder.get(), main))

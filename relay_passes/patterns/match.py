@@ -1,0 +1,37 @@
+"""What a pattern returns when it recognises a layer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from tvm import ir
+
+from tvm_tiny.relay_passes.graph import Graph
+from tvm_tiny.schedules.operator import Operator
+from tvm_tiny.schedules.quantisation import Quantisation
+
+
+@dataclass(frozen=True, eq=False)
+class Weight:
+    """A float constant that calibration should quantise, with a scale for each index of `axis`."""
+
+    value: ir.Expr
+    axis: int
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """A layer, seen in the float operators that compute it.
+
+    Calibration uses a match to learn which tensors to quantise. Fusion uses it once they are quantised: `build`
+    gets the quantisation of each activation and of the result, and returns the integer operator, or None if it
+    cannot be right for these values. The operator's inputs are the activations as int8, then the extras.
+    """
+
+    activations: tuple[ir.Expr, ...]  # float32, each a variable or a constant
+    build: Callable[[Sequence[Quantisation], Quantisation], Operator | None]
+    extras: tuple[ir.Expr, ...] = ()  # taken as they are, such as token ids and masks
+    weights: tuple[Weight, ...] = ()
+    keeps_quantisation: bool = False  # calibration gives the result the first activation's scale and zero point
+
+
+Pattern = Callable[[Graph, ir.Var], Match | None]

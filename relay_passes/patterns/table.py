@@ -1,0 +1,67 @@
+"""Any function of one int8 value, such as SiLU or GELU in whatever spelling."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from tvm import ir
+
+from tvm_tiny.relay_passes.evaluation import ELEMENTWISE, evaluate_elementwise, real_constant, tensor_operands
+from tvm_tiny.relay_passes.graph import Graph, is_tensor, literal, tensor_shape
+from tvm_tiny.relay_passes.quantised import int8_quantisation
+from tvm_tiny.schedules.quantisation import Quantisation
+from tvm_tiny.schedules.table import Table
+
+from .match import Match
+
+
+def match_table(graph: Graph, result: ir.Var) -> Match | None:
+    """Takes the longest run of elementwise operators, inner roundings included, that has a single source."""
+    found = _longest_run(graph, result)
+    if found is None:
+        return None
+    source, run = found
+
+    def build(inputs: Sequence[Quantisation], output: Quantisation) -> Table | None:
+        values = {source: inputs[0].dequantise(np.arange(-128, 128))}
+        for variable in run:
+            call = graph.bindings[variable]
+            arrays = [values[x] if x in values else _scalar(graph, x) for x in tensor_operands(call)]
+            values[variable] = evaluate_elementwise(call, [array for array in arrays if array is not None])
+        # A NaN, as from the root of a negative number, has no int8 value. ONNX leaves it undefined too.
+        entries = output.quantise(np.nan_to_num(values[result], nan=-np.inf))
+        return Table(math.prod(tensor_shape(result)), entries)
+
+    return Match((source,), build)
+
+
+def _scalar(graph: Graph, value: ir.Expr) -> np.ndarray | None:
+    array = real_constant(graph, value) if math.prod(tensor_shape(value)) == 1 else None
+    return None if array is None else array.reshape(())
+
+
+def _longest_run(graph: Graph, result: ir.Var) -> tuple[ir.Expr, list[ir.Var]] | None:
+    """The source, and the variables after it in the order that they are computed."""
+    frontier: set[ir.Expr] = {result}
+    run: list[ir.Var] = []
+    best = (result, []) if int8_quantisation(graph.producer(result, "dequantize")) else None
+    while bound := [variable for variable in frontier if variable in graph.bindings]:
+        latest = max(bound, key=graph.position)
+        call = graph.producer(latest, *ELEMENTWISE)
+        is_shared = not latest.same_as(result) and not set(graph.users(latest)) <= set(run)
+        if call is None or tensor_shape(latest) != tensor_shape(result):
+            break
+        if is_shared and not graph.producer(latest, "dequantize"):
+            break
+        run.append(latest)
+        frontier = (frontier - {latest}) | {x for x in tensor_operands(call) if _scalar(graph, x) is None}
+        if any(literal(x) is not None for x in frontier):
+            break
+        if len(frontier) == 1:
+            (source,) = frontier
+            is_int8 = int8_quantisation(graph.producer(source, "dequantize")) is not None
+            if is_tensor(source, "float32") and tensor_shape(source) == tensor_shape(result):
+                # Once the run starts at an int8 tensor, it may only grow to an earlier one.
+                if is_int8 or best is None or not graph.producer(best[0], "dequantize"):
+                    best = (source, run[::-1])
+    return best

@@ -1,0 +1,60 @@
+"""Moves transposes towards the output until they meet and cancel."""
+
+import math
+
+import numpy as np
+import tvm
+from tvm import ir, relax
+
+from .evaluation import ELEMENTWISE, permutation, quantisation_arrays, real_constant, tensor_operands
+from .graph import Graph, operator_name, rewrite_repeatedly, substitute, tensor_shape, with_main
+
+
+@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.SinkTransposes")
+class SinkTransposes:
+    """Merges neighbouring transposes, and moves one below an elementwise operator whose other operands are
+    constants or transposed alike. It declines where that would need a new transpose at run time.
+    """
+
+    def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
+        return with_main(module, rewrite_repeatedly(module["main"], _sink))
+
+
+def _sink(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    call = graph.bindings[variable]
+    name = operator_name(call)
+    if name == "permute_dims":
+        axes = permutation(call)
+        if inner := graph.producer(call.args[0], "permute_dims"):
+            return relax.op.permute_dims(inner.args[0], [permutation(inner)[axis] for axis in axes])
+        return call.args[0] if axes == sorted(axes) else None
+    if name not in ELEMENTWISE:
+        return None
+    moved = tensor_operands(call)
+    if name in ("quantize", "dequantize"):
+        parameters = quantisation_arrays(call)
+        moved = moved[:1] if parameters and parameters[0].size == parameters[1].size == 1 else []
+    transposes = [graph.producer(operand, "permute_dims") for operand in moved if real_constant(graph, operand) is None]
+    transposes = [t for t in transposes if t and t.ty.ndim == variable.ty.ndim]
+    if not transposes:
+        return None
+    axes = permutation(transposes[0])
+    untransposed = {operand: _untranspose(graph, operand, axes) for operand in moved}
+    if any(operand is None for operand in untransposed.values()):
+        return None
+    return relax.op.permute_dims(substitute(call, untransposed), axes)
+
+
+def _untranspose(graph: Graph, operand: ir.Expr, axes: list[int]) -> ir.Expr | None:
+    """What gives the operand when it is transposed by `axes`, if that is to be had for free."""
+    shape = tensor_shape(operand)
+    if (transpose := graph.producer(operand, "permute_dims")) and permutation(transpose) == axes:
+        return transpose.args[0]
+    if math.prod(shape) == 1:
+        return operand
+    padded, inverse = (1,) * (len(axes) - len(shape)) + shape, np.argsort(axes).tolist()
+    if max(shape) == math.prod(shape):  # a vector: its elements keep their order
+        return relax.op.reshape(operand, [padded[axis] for axis in inverse])
+    if real_constant(graph, operand) is not None:
+        return relax.op.permute_dims(relax.op.reshape(operand, padded), inverse)
+    return None

@@ -1,0 +1,27 @@
+"""The dense layer."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from .cores import Core
+from .formats import matrix_kernels
+from .linear import Linear, MatrixKernel
+from .operator import Candidate, Kernel, Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(Operator):
+    """[rows, depth] -> [rows, outputs]."""
+
+    rows: int
+    linear: Linear
+
+    def candidates(self, core: Core) -> Iterator[Candidate]:
+        for matrix in matrix_kernels(self.linear, self.rows, core):
+            build = functools.partial(self._build, matrix)
+            yield Candidate(f"dense {matrix.name}", matrix.cost, build, matrix.weight_format, matrix.weight_bytes)
+
+    def _build(self, matrix: MatrixKernel) -> Kernel:
+        in_place = (0,) if self.linear.outputs <= self.linear.depth else ()
+        return Kernel(matrix.intrinsic().schedule(self.rows, matrix.tile), (matrix.pack(),), in_place)

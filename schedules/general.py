@@ -1,0 +1,78 @@
+"""The light schedule that TVM's own TIR gets on the general path."""
+
+import contextlib
+import math
+
+import tvm_ffi
+from tvm import ir, s_tir, tirx
+
+from .checked_index import checked_index, guard_indices
+from .footprint import buffer_bytes
+from .tir_traversal import ARITHMETIC, collect, shape_of
+
+_CALL_INSTRUCTIONS = 40  # a function of libm
+
+
+def schedule_general(function: tirx.PrimFunc) -> tirx.PrimFunc:
+    """Inline what needs no buffer of its own, and check every index that comes from data."""
+    if collect(function.body, s_tir.SBlock):
+        function = _inline_intermediates(function)
+    return guard_indices(function, checked_index)
+
+
+def _inline_intermediates(function: tirx.PrimFunc) -> tirx.PrimFunc:
+    schedule = s_tir.Schedule(function, error_render_level="none")
+    try:
+        blocks = schedule.get_child_blocks(schedule.get_sblock("root"))
+    except s_tir.ScheduleError:  # written by hand, with no blocks to move
+        return function
+    for block in blocks:
+        consumers = [schedule.get(consumer) for consumer in schedule.get_consumers(block)]
+        if len(consumers) == 1 and _is_worth_inlining(schedule.get(block), consumers[0]):
+            with contextlib.suppress(s_tir.ScheduleError):
+                schedule.compute_inline(block)
+    return schedule.mod["main"]
+
+
+def _is_worth_inlining(producer: s_tir.SBlock, consumer: s_tir.SBlock) -> bool:
+    """Whether each element would still be computed only once."""
+    if len(producer.writes) != 1:
+        return False
+    loads = [load for load in collect(consumer.body, ir.TensorLoad) if load.source.same_as(producer.writes[0].source)]
+    return len(loads) == 1 and _iterations(consumer) <= _iterations(producer)
+
+
+def _iterations(block: s_tir.SBlock) -> int:
+    extents = [axis.dom.extent for axis in block.iter_vars]
+    return math.prod(int(extent) for extent in extents if isinstance(extent, tirx.IntImm))
+
+
+def elementwise_inputs(function: tirx.PrimFunc) -> tuple[int, ...]:
+    """The inputs that the output may overwrite: those read only at the index being written, by the only store."""
+    stores = collect(function.body, tirx.BufferStore)
+    blocks = [block for block in collect(function.body, s_tir.SBlock) if block.iter_vars]
+    if (
+        len(stores) != 1
+        or len(blocks) != 1
+        or not tvm_ffi.structural_equal(list(stores[0].indices), [axis.var for axis in blocks[0].iter_vars])
+    ):
+        return ()
+    output, loads = stores[0].buffer, collect(function.body, ir.TensorLoad)
+    return tuple(
+        position
+        for position, buffer in enumerate(function.params[:-1])
+        if (shape_of(buffer), buffer_bytes(buffer)) == (shape_of(output), buffer_bytes(output))
+        and all(
+            tvm_ffi.structural_equal(load.indices, stores[0].indices) for load in loads if load.source.same_as(buffer)
+        )
+    )
+
+
+def estimate_instructions(function: tirx.PrimFunc) -> float:
+    total = 0.0
+    for block in collect(function.body, s_tir.SBlock):
+        if not collect(block.body, s_tir.SBlock):
+            simple = collect(block.body, (ir.TensorLoad, tirx.BufferStore, tirx.Cast, *ARITHMETIC))
+            calls = [call for call in collect(block.body, ir.Call) if not call.op.name.endswith("if_then_else")]
+            total += _iterations(block) * (2 + len(simple) + _CALL_INSTRUCTIONS * len(calls))
+    return total

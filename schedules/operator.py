@@ -1,0 +1,48 @@
+"""What every integer operator offers the compiler: candidate kernels, each with its cost."""
+
+import abc
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from tvm import tirx
+
+from .cores import Core
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A layer as TIR.
+
+    The function's parameters are the operator's inputs, then `constants`, then the output. Only their sizes
+    and types matter, not their shapes. Buffers that it allocates become scratch in the arena, except those of
+    scope "local", which live on the stack. Constants and scratch are aligned to 16 bytes; inputs and the output
+    only to their element, since they may be the caller's.
+    """
+
+    function: tirx.PrimFunc
+    constants: tuple[np.ndarray, ...] = ()
+    in_place: tuple[int, ...] = ()  # inputs whose first byte may also be the output's first byte
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One way to compute an operator. All of an operator's candidates, on all cores, give the same bits."""
+
+    name: str  # for the report
+    cost: float  # estimated instructions for the whole layer
+    build: Callable[[], Kernel]  # deferred, since most candidates lose on cost
+    weight_format: str = ""  # for the report; candidates that store weights alike name it alike
+    weight_bytes: int = 0  # of the weights in that format, with indices and centroids but without bias
+
+
+class Operator(abc.ABC):
+    """An integer operator with all its parameters, independent of any core.
+
+    Subclasses are frozen dataclasses whose fields hold numbers, strings, arrays, None, and tuples or
+    dataclasses of these, so that they can travel as the attributes of a composite Relax function.
+    """
+
+    @abc.abstractmethod
+    def candidates(self, core: Core) -> Iterable[Candidate]:
+        """At least one kernel for the core; more where speed trades against scratch or flash."""

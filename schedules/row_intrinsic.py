@@ -1,0 +1,164 @@
+"""The schedule of operators that treat each row alike: tile the rows, and tensorize each tile."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import tvm_ffi
+from tvm import ir, s_tir, tirx
+
+from .assembly import Assembly
+from .microkernel import Microkernel
+from .tir_traversal import collect, dtype_of, map_accesses, sequence, shape_of
+
+# TVM's tensorize cannot compare these.
+_UNMATCHABLE = (tirx.While, tirx.IfThenElse, tirx.Bind, tirx.DeclBuffer)
+
+
+@dataclass(frozen=True, eq=False)
+class RowIntrinsic:
+    """A family of tensor intrinsics, one for each number of rows, made from the definition of one row.
+
+    `row` takes `streamed` input rows, then operands that all rows share, then the output row, and last, if it or
+    the assembly needs one, a buffer named `scratch`. Its microkernels take the same for consecutive rows.
+    """
+
+    name: str
+    row: tirx.PrimFunc
+    streamed: int = 1
+    assembly: Callable[[int], Assembly] | None = None  # the body for a tile of so many rows
+
+    @property
+    def _output(self) -> int:
+        return len(self.row.params) - (2 if self.row.params[-1].name == "scratch" else 1)
+
+    def microkernel(self, rows: int) -> Microkernel:
+        operands = self._operands(rows)
+        index = ir.Var("row", "int32")
+        loop = tirx.For(index, 0, rows, tirx.ForKind.SERIAL, self._row_body(operands, index))
+        return Microkernel(self.name, tirx.PrimFunc(operands, loop), self.assembly(rows) if self.assembly else None)
+
+    def schedule(self, rows: int, tile: int) -> tirx.PrimFunc:
+        """The layer for `rows` rows, `tile` at a time, and then the rows that are left over."""
+        tile = min(tile, rows)
+        whole = rows - rows % tile
+        spans = [(0, whole, tile)] + ([(whole, rows - whole, rows - whole)] if rows > whole else [])
+        if not collect(self.row.body, _UNMATCHABLE):
+            # Simplification can also take a degenerate shape out of the description's form.
+            with contextlib.suppress(s_tir.ScheduleError):
+                return self._with_scratch(*self._tensorize(rows, spans))
+        return self._with_scratch(*self._call_directly(rows, spans))
+
+    def _tensorize(self, rows: int, spans: Sequence[tuple[int, int, int]]) -> tuple[list[ir.Var], tirx.Stmt]:
+        definition = self._definition(rows, [(start, count) for start, count, _ in spans])
+        # Tensorize simplifies the description before it compares.
+        schedule = s_tir.Schedule(tirx.transform.StmtSimplify()(ir.IRModule({"main": definition})))
+        for start, _, size in spans:
+            tile = schedule.get_sblock(f"rows_from_{start}")
+            if size > 1:
+                _, tile = schedule.split(schedule.get_loops(tile)[0], [None, size])
+            schedule.tensorize(tile, self._register(size))
+        return list(schedule.mod["main"].params), schedule.mod["main"].body
+
+    def _register(self, rows: int) -> str:
+        kernel = self.microkernel(rows)
+        name = f"tvm_tiny.{kernel.symbol}"
+        if s_tir.TensorIntrin.get(name, allow_missing=True) is None:
+            description = self._definition(rows, [(0, rows)], movable=True)
+            if rows == 1:  # matched against a block, not a loop
+                operands, variables = self._operands(1, movable=True), self._variables(movable=True)
+                body = self._row_body(operands, tirx.const(0, "int32"), variables)
+                description = tirx.PrimFunc(operands + variables, self._block("root", operands + variables, body))
+            buffers = self._operands(rows, movable=True) + self._variables(movable=True)
+            call = kernel(*(_first(buffer) for buffer in buffers[: len(kernel.definition.params)]))
+            implementation = tirx.PrimFunc(buffers, self._block("root", buffers, tirx.Evaluate(call)))
+            s_tir.TensorIntrin.register(name, description, implementation)
+        return name
+
+    def _definition(self, rows: int, spans: Sequence[tuple[int, int]], movable: bool = False) -> tirx.PrimFunc:
+        """Schedulable TIR with a block a row. Tensorize matches no allocation, so variables become parameters."""
+        operands, variables = self._operands(rows, movable), self._variables(movable)
+        loops = []
+        for start, count in spans:
+            index, axis = ir.Var("row", "int32"), ir.Var("v_row", "int32")
+            body = self._row_body(operands, axis, variables)
+            domain = tirx.IterVar(ir.Range(0, rows), axis, tirx.IterVar.DataPar)
+            block = self._block(f"rows_from_{start}", operands + variables, body, (domain, index + start))
+            loops.append(tirx.For(index, 0, count, tirx.ForKind.SERIAL, block))
+        return tirx.PrimFunc(operands + variables, self._block("root", operands + variables, sequence(loops)))
+
+    def _call_directly(self, rows: int, spans: Sequence[tuple[int, int, int]]) -> tuple[list[ir.Var], tirx.Stmt]:
+        operands = self._operands(rows)
+        loops = []
+        for start, count, size in spans:
+            index = ir.Var("tile", "int32")
+            firsts = [_first(b, index * size + start if self._is_streamed(i) else 0) for i, b in enumerate(operands)]
+            call = tirx.Evaluate(self.microkernel(size)(*firsts))
+            loops.append(tirx.For(index, 0, count // size, tirx.ForKind.SERIAL, call))
+        return operands, sequence(loops)
+
+    def _with_scratch(self, buffers: list[ir.Var], body: tirx.Stmt) -> tirx.PrimFunc:
+        """The function from the inputs to the output, which allocates the other buffers."""
+        count = self._output + 1
+        inner = body.block.body if isinstance(body, s_tir.SBlockRealize) else body
+        root = s_tir.SBlock([], [], [], "root", inner, alloc_buffers=buffers[count:])
+        return tirx.PrimFunc(buffers[:count], s_tir.SBlockRealize([], True, root)).with_attr("s_tir", True)
+
+    def _is_streamed(self, position: int) -> bool:
+        return position < self.streamed or position == self._output
+
+    def _operands(self, rows: int, movable: bool = False) -> list[ir.Var]:
+        return [
+            _like(parameter, movable, *([rows] if self._is_streamed(position) else []))
+            for position, parameter in enumerate(self.row.params)
+        ]
+
+    def _variables(self, movable: bool) -> list[ir.Var]:
+        return [_like(allocation.buffer, movable) for allocation in collect(self.row.body, tirx.AllocBuffer)]
+
+    def _row_body(self, operands: list[ir.Var], row: ir.Var, variables: list[ir.Var] | None = None) -> tirx.Stmt:
+        moved = {old: (operands[i], [row] if self._is_streamed(i) else []) for i, old in enumerate(self.row.params)}
+        if variables:
+            allocations = collect(self.row.body, tirx.AllocBuffer)
+            moved |= {old.buffer: (new, []) for old, new in zip(allocations, variables, strict=True)}
+
+        def move(buffer: ir.Var, indices: list[ir.Expr]) -> tuple[ir.Var, list[ir.Expr]]:
+            target, leading = moved.get(buffer, (buffer, []))
+            return target, leading + indices
+
+        def without_allocations(node: tirx.SeqStmt) -> tirx.Stmt:
+            return sequence([statement for statement in node.seq if not isinstance(statement, tirx.AllocBuffer)])
+
+        body = map_accesses(self.row.body, move)
+        if variables:
+            body = tvm_ffi.structural_map(body, (tirx.SeqStmt, without_allocations))
+        return _with_fresh_loops(body)
+
+    def _block(
+        self, name: str, buffers: list[ir.Var], body: tirx.Stmt, row: tuple[tirx.IterVar, ir.Expr] | None = None
+    ) -> s_tir.SBlockRealize:
+        """A block that reads the inputs and writes the rest: one row of each streamed buffer, or all of it."""
+        regions = []
+        for position, buffer in enumerate(buffers):
+            ranges = [ir.Range(0, extent) for extent in shape_of(buffer)]
+            if row and self._is_streamed(position):
+                ranges[0] = ir.Range.from_min_extent(row[0].var, 1)
+            regions.append(tirx.BufferRegion(buffer, ranges))
+        block = s_tir.SBlock([row[0]] if row else [], regions[: self._output], regions[self._output :], name, body)
+        return s_tir.SBlockRealize([row[1]] if row else [], True, block)
+
+
+def _like(buffer: ir.Var, movable: bool, *leading: int) -> ir.Var:
+    """A buffer of the same kind. A movable one has a free offset, so that it matches a part of a larger buffer."""
+    shape = (*leading, *shape_of(buffer))
+    return tirx.decl_buffer(shape, dtype_of(buffer), buffer.name, scope=buffer.scope(), offset_factor=int(movable))
+
+
+def _first(buffer: ir.Var, row: ir.Expr | int = 0) -> ir.Expr:
+    return tirx.BufferLoad(buffer, [row] + [0] * (len(shape_of(buffer)) - 1))
+
+
+def _with_fresh_loops(body: tirx.Stmt) -> tirx.Stmt:
+    """A copy with loop variables of its own: a function may define each variable only once."""
+    fresh = {loop.loop_var: ir.Var(loop.loop_var.name, loop.loop_var.ty) for loop in collect(body, tirx.For)}
+    return tvm_ffi.structural_map(body, (ir.Var, lambda variable: fresh.get(variable, variable)))

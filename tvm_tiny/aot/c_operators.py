@@ -1,0 +1,127 @@
+"""The source file with the microkernels, the layers, and the main function that calls them in order."""
+
+from dataclasses import dataclass
+
+from tvm import ir
+
+from tvm_tiny.errors import InputError
+from tvm_tiny.schedules.footprint import function_bytes, microkernel_bytes, microkernels_of
+
+from .arena import Arena
+from .c_functions import CFunction, print_function, print_microkernel
+from .c_interface import banner, constant_offsets, main_signature
+from .c_names import comment
+from .c_support import Support
+from .c_types import stored_type
+from .call_sequence import Call, CallSequence, Value
+from .library_sizes import library_bytes
+from .program import Program
+
+_CALL_BYTES = 32  # setting up one layer's pointers
+_ENTRY_BYTES = 96
+
+_PRELUDE = """#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+/* A fused multiply-add would round differently from one core to the next. */
+#ifdef __clang__
+#pragma STDC FP_CONTRACT OFF
+#elif defined(__GNUC__)
+#pragma GCC optimize("fp-contract=off")
+#endif
+
+/* Each kernel in assembly has a twin in C that gives the same bits. Define TVM_TINY_PORTABLE to use only the twins. */
+#if !defined(TVM_TINY_PORTABLE) && defined(__thumb2__) && defined(__ARM_FEATURE_UNALIGNED) && !defined(__ARM_BIG_ENDIAN)
+#ifdef __ARM_FEATURE_DSP
+#define TVMGEN_DSP
+#endif
+#ifdef __ARM_FEATURE_MVE
+#define TVMGEN_HELIUM
+#endif
+#endif
+
+#define TVMGEN_UNUSED __attribute__((unused))
+#define TVMGEN_INLINE static inline __attribute__((always_inline, unused))
+#define TVMGEN_KERNEL static __attribute__((noinline, unused))
+#define TVMGEN_NAKED static __attribute__((naked, unused))
+
+/* Layers reuse the arena's bytes under other types, so no access may move from one layer to another. */
+#ifdef TVM_TINY_PROFILE
+void tvm_tiny_profile_mark(int32_t layers_done);
+#define TVMGEN_LAYERS_DONE(count) tvm_tiny_profile_mark(count)
+#else
+#define TVMGEN_LAYERS_DONE(count) __asm__ volatile("" ::: "memory")
+#endif"""
+
+
+@dataclass(frozen=True)
+class OperatorSource:
+    text: str
+    code_bytes: int  # estimated, C library included
+
+
+def operator_source(program: Program, module: ir.IRModule, sequence: CallSequence, arena: Arena) -> OperatorSource:
+    support, pointers = Support(), _Pointers(program, sequence, arena)
+    microkernels: dict[str, str] = {}
+    functions: dict[CFunction, str] = {}
+    library_calls: set[str] = set()
+    layers, body, size = [], ["  TVMGEN_LAYERS_DONE(0);"], _ENTRY_BYTES + _CALL_BYTES * len(sequence.calls)
+    for step, call in enumerate(sequence.calls):
+        function = module[call.function]
+        for kernel in microkernels_of(function):
+            if kernel.symbol not in microkernels:
+                microkernels[kernel.symbol], twin = print_microkernel(kernel, support)
+                library_calls |= twin.library_calls
+                size += microkernel_bytes(kernel, program.core)
+        try:
+            printed = print_function(function, support, aliased=bool(call.layer.in_place))
+        except InputError as error:
+            raise InputError(f"Node {call.layer.name!r} ({call.layer.kernel}) is unsupported: {error}") from None
+        assert printed.scratch_bytes <= (call.scratch.size if call.scratch else 0)
+        if printed not in functions:
+            functions[printed] = f"layer_{step}"
+            library_calls |= printed.library_calls
+            size += function_bytes(function, program.core)
+            layers.append(f"{comment(call.layer.kernel)}\n{printed.named(functions[printed], 'TVMGEN_KERNEL')}")
+        body += ["", *_call_lines(call, functions[printed], printed, pointers), f"  TVMGEN_LAYERS_DONE({step + 1});"]
+    for index, (value, tensor) in enumerate(zip(sequence.outputs, program.outputs, strict=True)):
+        if value.output_index != index:
+            body.append(f"  memcpy(out_{tensor.member}, {pointers.address(value)}, {value.nbytes});")
+            library_calls.add("memcpy")
+
+    unused = [f"in_{t.member}" for t in program.inputs] + ["constants", "workspace"]
+    main = [f"{main_signature(program)} {{", "  " + ", ".join(f"(void){name}" for name in unused) + ";", *body]
+    parts = [banner(program, "kernels and layers"), _PRELUDE, *support.definitions(), *microkernels.values(), *layers]
+    text = "\n\n".join([*parts, f"{main_signature(program)};", "\n".join([*main, "  return 0;", "}\n"])])
+    uses_floats = any(v.dtype.startswith("float") for call in sequence.calls for v in call.inputs + call.outputs)
+    return OperatorSource(text, size + library_bytes(library_calls, program.core, uses_floats))
+
+
+class _Pointers:
+    def __init__(self, program: Program, sequence: CallSequence, arena: Arena) -> None:
+        self.program, self.arena = program, arena
+        self.constants, _ = constant_offsets(sequence.constants)
+
+    def address(self, value: Value) -> str:
+        if value.input_index is not None:
+            return f"in_{self.program.inputs[value.input_index].member}"
+        if value.output_index is not None:
+            return f"out_{self.program.outputs[value.output_index].member}"
+        if value.buffer is not None:
+            return f"(workspace + {self.arena.offsets[value.buffer]})"
+        return f"(constants + {self.constants[value]})"
+
+
+def _call_lines(call: Call, name: str, function: CFunction, pointers: _Pointers) -> list[str]:
+    def describe(values: list[Value]) -> str:
+        return ", ".join(f"{value.dtype}{list(value.shape)}" for value in values if value.constant is None)
+
+    arguments = [f"(const {stored_type(value.dtype)}*){pointers.address(value)}" for value in call.inputs]
+    arguments += [f"({stored_type(value.dtype)}*){pointers.address(value)}" for value in call.outputs]
+    if function.scratch_bytes and call.scratch:
+        arguments.append(f"workspace + {pointers.arena.offsets[call.scratch]}")
+    text = f"{name}({', '.join(arguments)})"
+    remark = comment(f"{call.layer.name}: {call.layer.kernel}, {describe(call.inputs)} -> {describe(call.outputs)}")
+    statement = f"{{ int32_t status = {text}; if (status != 0) return status; }}" if function.can_fail else f"{text};"
+    return [f"  {remark}", f"  {statement}"]

@@ -1,0 +1,68 @@
+"""metadata.json of Model Library Format 7, with a versioned section of our own in each module."""
+
+import dataclasses
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+from tvm_tiny.errors import InputError
+from tvm_tiny.report import LayerReport, Report
+from tvm_tiny.schedules.cores import CORES
+
+from .program import Program, Tensor
+
+LIBRARY_FORMAT_VERSION = 7
+SECTION = "tvm_tiny"
+SECTION_VERSION = 1
+_CPU = 1
+
+
+def describe(program: Program, report: Report, timestamp: int) -> dict[str, Any]:
+    main = {
+        "device": _CPU,
+        "workspace_size_bytes": report.arena_bytes,
+        "constants_size_bytes": report.constant_bytes,
+        "io_size_bytes": report.io_bytes,
+        "inputs": {tensor.name: {"dtype": tensor.dtype, "size": tensor.nbytes} for tensor in program.inputs},
+        "outputs": {tensor.member: {"dtype": tensor.dtype, "size": tensor.nbytes} for tensor in program.outputs},
+    }
+    # A layer's scratch is part of the main workspace.
+    operators = [
+        {"function_name": layer.name, "workspace": [{"device": _CPU, "workspace_size_bytes": 0}]}
+        for layer in report.layers
+    ]
+    module = {
+        "model_name": program.name,
+        "style": "full-model",
+        "export_datetime": datetime.datetime.fromtimestamp(timestamp, datetime.UTC).strftime("%Y-%m-%d %H:%M:%SZ"),
+        "executors": ["aot"],
+        "target": ["c" if program.core.board is None else f"c -keys=arm_cpu,cpu -mcpu={program.core.name}"],
+        "external_dependencies": [],
+        "memory": {"functions": {"main": [main], "operator_functions": operators}},
+        SECTION: {
+            "version": SECTION_VERSION,
+            "inputs": [dataclasses.asdict(tensor) for tensor in program.inputs],
+            "outputs": [dataclasses.asdict(tensor) for tensor in program.outputs],
+            "report": dataclasses.asdict(report),
+        },
+    }
+    return {"version": LIBRARY_FORMAT_VERSION, "modules": {program.name: module}}
+
+
+def restore(metadata: Any, files: Mapping[str, str]) -> tuple[Program, Report]:
+    """Raises KeyError, TypeError or ValueError if the metadata is malformed."""
+    ((name, module),) = metadata["modules"].items()
+    if SECTION not in module:
+        raise InputError("it was not written by tvm_tiny. Compile the model again with tvm-tiny compile")
+    section = module[SECTION]
+    if section["version"] > SECTION_VERSION:
+        raise InputError(f"its format version, {section['version']}, is newer than this release. Upgrade tvm_tiny")
+    inputs, outputs = (
+        tuple(Tensor(**tensor | {"shape": tuple(map(int, tensor["shape"]))}) for tensor in section[key])
+        for key in ("inputs", "outputs")
+    )
+    if not all(f"_{word}".isidentifier() for word in (name, *(tensor.member for tensor in inputs + outputs))):
+        raise ValueError("a C name is invalid")
+    layers = tuple(LayerReport(**layer) for layer in section["report"]["layers"])
+    report = Report(**section["report"] | {"layers": layers})
+    return Program(name, CORES[report.target], inputs, outputs, files), report

@@ -1,0 +1,149 @@
+"""Gives up speed, a layer at a time, until a model fits its RAM and flash."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tvm import ir
+
+from .aot.emit import Emitted
+from .errors import BudgetError
+from .options import Options
+from .relay_passes.choose_kernels import eligible_candidates
+from .relay_passes.composite import choice_of, composites, operator_of, with_choice
+from .schedules.footprint import kernel_footprint
+
+_CULPRITS = 5
+
+
+@dataclass(frozen=True)
+class _Choice:
+    index: int
+    cost: float
+    scratch_bytes: int
+    flash_bytes: int
+    in_place: bool
+
+
+def fit_budget(module: ir.IRModule, options: Options, finish: Callable[[ir.IRModule], Emitted]) -> Emitted:
+    """`module` has a kernel chosen for each composite, and `finish` lowers and emits such a module."""
+    emitted = finish(module)
+    if _ram_excess(emitted, options) <= 0 and _flash_excess(emitted, options) <= 0:
+        return emitted
+    fitter = _Fitter(module, options)
+    while _ram_excess(emitted, options) > 0 or _flash_excess(emitted, options) > 0:
+        if _ram_excess(emitted, options) > 0:
+            if not fitter.shrink_scratch(emitted):
+                raise BudgetError(_explain_ram(emitted, options))
+        elif not fitter.shrink_flash(emitted):
+            raise BudgetError(_explain_flash(emitted, options))
+        emitted = finish(fitter.apply(module))
+    return emitted
+
+
+def _ram_excess(emitted: Emitted, options: Options) -> int:
+    return 0 if options.ram is None else emitted.report.ram_bytes - options.ram
+
+
+def _flash_excess(emitted: Emitted, options: Options) -> int:
+    return 0 if options.flash is None else emitted.report.flash_bytes - options.flash
+
+
+def _live_bytes(emitted: Emitted) -> list[int]:
+    return [sum(buffer.size for buffer in emitted.arena.live_at(step)) for step in range(len(emitted.sequence.calls))]
+
+
+class _Fitter:
+    """A choice that is given up is never taken again, so the search ends."""
+
+    def __init__(self, module: ir.IRModule, options: Options) -> None:
+        self.options = options
+        self.chosen: dict[str, _Choice] = {}
+        self.open: dict[str, list[_Choice]] = {}
+        for name, function in composites(module):
+            choices = {}
+            for index, candidate in eligible_candidates(operator_of(function), options.core).items():
+                kernel = candidate.build()
+                size = kernel_footprint(kernel, options.core)
+                choices[index] = _Choice(
+                    index, candidate.cost, size.scratch_bytes, size.flash_bytes, bool(kernel.in_place)
+                )
+            self.chosen[name.name_hint], self.open[name.name_hint] = (
+                choices[choice_of(function)],
+                list(choices.values()),
+            )
+
+    def apply(self, module: ir.IRModule) -> ir.IRModule:
+        result = module.clone()
+        for name, function in composites(module):
+            result[name] = with_choice(function, self.chosen[name.name_hint].index)
+        return result
+
+    def shrink_scratch(self, emitted: Emitted) -> bool:
+        """Cut the layers that are over the limit, or else the fullest one, whose scratch may be fragmenting the arena."""
+        limit, live = emitted.arena.size - _ram_excess(emitted, self.options), _live_bytes(emitted)
+        changed = False
+        for step in sorted(range(len(live)), key=lambda step: -live[step]):
+            call = emitted.sequence.calls[step]
+            name = call.layer.composite
+            if not name or (changed and live[step] <= limit):
+                continue
+
+            def need(choice: _Choice, output_bytes: int = call.outputs[0].nbytes) -> int:
+                return choice.scratch_bytes + (0 if choice.in_place else output_bytes)
+
+            current = need(self.chosen[name])
+            if smaller := [choice for choice in self.open[name] if need(choice) < current]:
+                allowed = max(current - (live[step] - limit), min(map(need, smaller)))
+                self.open[name] = [choice for choice in smaller if need(choice) <= allowed]
+                self.chosen[name] = min(self.open[name], key=lambda choice: choice.cost)
+                changed = True
+        return changed
+
+    def shrink_flash(self, emitted: Emitted) -> bool:
+        """Take the changes that cost the fewest instructions for each byte saved."""
+        excess = wanted = _flash_excess(emitted, self.options)
+        while excess > 0:
+            changes = [
+                ((choice.cost - current.cost) / saved, name, choice)
+                for name, current in self.chosen.items()
+                for choice in self.open[name]
+                if (saved := current.flash_bytes - choice.flash_bytes) > 0
+            ]
+            if not changes:
+                break
+            _, name, choice = min(changes, key=lambda change: change[0])
+            excess -= self.chosen[name].flash_bytes - choice.flash_bytes
+            self.open[name].remove(self.chosen[name])
+            self.chosen[name] = choice
+        return excess < wanted
+
+
+def _largest(sizes: list[tuple[str, int]]) -> str:
+    return ", ".join(
+        f"{name} ({size:,})" for name, size in sorted(sizes, key=lambda item: -item[1])[:_CULPRITS] if size
+    )
+
+
+def _explain_ram(emitted: Emitted, options: Options) -> str:
+    report, live = emitted.report, _live_bytes(emitted)
+    sizes = [(tensor.name, tensor.nbytes) for tensor in (*emitted.program.inputs, *emitted.program.outputs)]
+    where = ""
+    if live:
+        step = live.index(max(live))
+        sizes += [(buffer.name, buffer.size) for buffer in emitted.arena.live_at(step)]
+        where = f" at its peak, in layer {emitted.sequence.calls[step].layer.name!r},"
+    return (
+        f"The model needs {report.ram_bytes:,} bytes of RAM, {_ram_excess(emitted, options):,} more than the budget of "
+        f"{options.ram:,}, even with its leanest kernels. The largest tensors{where} are: {_largest(sizes)}. "
+        "Raise the budget, shorten the inputs, or quantise what is still float."
+    )
+
+
+def _explain_flash(emitted: Emitted, options: Options) -> str:
+    report = emitted.report
+    sizes = [(layer.name, layer.constant_bytes) for layer in report.layers] + [("code", report.estimated_code_bytes)]
+    return (
+        f"The model needs about {report.flash_bytes:,} bytes of flash, {_flash_excess(emitted, options):,} more than the "
+        f"budget of {options.flash:,}, even with its smallest kernels. The largest parts are: {_largest(sizes)}. "
+        "Raise the budget, or quantise, prune or cluster those weights."
+    )

@@ -1,0 +1,71 @@
+"""`compile`: import, run the passes, fit the budget, emit."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import onnx
+import tvm
+
+from .aot.emit import emit
+from .aot.program import Program
+from .aot.signature import signature
+from .budget import fit_budget
+from .errors import InputError
+from .frontend.model import read_model
+from .module import Module
+from .options import Options, find_core, parse_size
+from .pipeline import graph_passes, lowering_passes
+from .relay_passes.errors import ModelError
+from .samples import read_samples
+
+_CALIBRATED_TOLERANCE = 0.15
+
+
+def compile(
+    model: str | os.PathLike[str] | onnx.ModelProto,
+    target: str | tvm.target.Target = "cortex-m7",
+    *,
+    calibration: object = None,
+    input_shapes: Mapping[str, Sequence[int]] | None = None,
+    module_name: str = "default",
+    optimize: Literal["speed", "size"] = "speed",
+    ram: int | str | None = None,
+    flash: int | str | None = None,
+) -> Module:
+    """Compile a model to C that computes what the model says.
+
+    Args:
+        model: An ONNX model, or its path.
+        target: "host", a core such as "cortex-m4", or a TVM target with that `mcpu`.
+        calibration: Sample inputs. If given, the model is quantised to int8.
+        input_shapes: Sizes for inputs with open axes. An open first axis is otherwise 1.
+        module_name: The <name> in tvmgen_<name>_run.
+        optimize: Whether each layer gets its fastest or its smallest kernel. Results are the same.
+        ram: A budget in bytes, or as "320K". Kernels give up speed to meet it; BudgetError if they cannot.
+        flash: Likewise.
+    """
+    options = Options(find_core(target), module_name, optimize, parse_size(ram, "RAM"), parse_size(flash, "flash"))
+    source = read_model(model, input_shapes or {})
+    interface = Program(module_name, options.core, *signature(source.module, source.output_names), files={})
+    samples = None if calibration is None else _calibration_samples(calibration, interface)
+    try:
+        fused = graph_passes(options, samples)(source.module)
+        emitted = fit_budget(fused, options, lambda module: emit(lowering_passes(options)(module), interface))
+    except ModelError as error:
+        raise InputError(str(error)) from error
+    files = {**emitted.program.files, f"src/{module_name}.relay": fused["main"].script()}
+    reference = source.reference
+    if samples is not None:
+        reference = dataclasses.replace(reference, tolerance=_CALIBRATED_TOLERANCE)
+    return Module(dataclasses.replace(emitted.program, files=files), emitted.report, reference)
+
+
+def _calibration_samples(calibration: object, interface: Program) -> tuple[np.ndarray, ...]:
+    arrays = read_samples(calibration, interface.inputs)
+    for tensor, array in zip(interface.inputs, arrays, strict=True):
+        if array.dtype.kind == "f" and np.isnan(array).any():
+            raise InputError(f"The calibration samples for {tensor.name!r} hold NaN. Remove those samples.")
+    return arrays

@@ -1,0 +1,35 @@
+"""A source model as the rest of the compiler sees it."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from tvm import ir
+
+from .onnx_file import fix_input_shapes, read_onnx
+from .onnx_importer import import_onnx
+from .onnx_reference import onnx_tolerance, run_onnxruntime
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Another runtime's view of the model, to verify against."""
+
+    name: str
+    run: Callable[[Sequence[np.ndarray]], list[np.ndarray]]  # an array an input or output, samples first
+    tolerance: float  # relative L2 error, if the compiler is not asked to quantise
+
+
+@dataclass(frozen=True)
+class Model:
+    module: ir.IRModule  # the parameters of `main` are named as the model's inputs
+    output_names: tuple[str, ...]
+    reference: Reference
+
+
+def read_model(source: object, input_shapes: Mapping[str, Sequence[int]]) -> Model:
+    model = read_onnx(source)
+    fix_input_shapes(model, input_shapes)
+    reference = Reference("onnxruntime", functools.partial(run_onnxruntime, model), onnx_tolerance(model))
+    return Model(import_onnx(model), tuple(value.name for value in model.graph.output), reference)

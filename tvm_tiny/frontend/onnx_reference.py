@@ -1,0 +1,40 @@
+"""onnxruntime as the reference for an ONNX model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import onnx
+
+from tvm_tiny.errors import InputError
+
+from .onnx_file import graph_inputs
+
+
+def onnx_tolerance(model: onnx.ModelProto) -> float:
+    graph = model.graph
+    if any(node.op_type.endswith("QuantizeLinear") for node in graph.node):
+        return 0.08  # one differing rounding of an activation leads to many
+    types = [tensor.data_type for tensor in graph.initializer] + [
+        value.type.tensor_type.elem_type for value in graph.input
+    ]
+    return 0.01 if onnx.TensorProto.FLOAT16 in types else 2e-4
+
+
+def run_onnxruntime(model: onnx.ModelProto, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
+    import onnxruntime  # slow to load, and compiling does not need it
+
+    options = onnxruntime.SessionOptions()
+    # Its optimiser swaps in integer kernels of its own, which are not what the file says.
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    options.log_severity_level = 4
+    names = [value.name for value in graph_inputs(model)]
+    feeds = [dict(zip(names, map(np.asarray, sample), strict=True)) for sample in zip(*samples, strict=True)] or [{}]
+    try:
+        session = onnxruntime.InferenceSession(model.SerializeToString(), options, providers=["CPUExecutionProvider"])
+        results = [session.run(None, feed) for feed in feeds]
+    except Exception as error:
+        raise InputError(
+            f"onnxruntime cannot run the model on these samples, so there is nothing to verify against: {error} "
+            "Check the samples, or export the model at an opset that onnxruntime supports."
+        ) from error
+    return [np.stack(column) for column in zip(*results, strict=True)]

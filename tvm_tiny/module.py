@@ -1,0 +1,98 @@
+"""A compiled model."""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from .aot.archive import read_archive, write_archive
+from .aot.program import Program, Tensor
+from .errors import InputError, VerificationError
+from .frontend.model import Reference
+from .micro.runner import execute
+from .profile import LayerProfile, Profile
+from .report import Report
+from .samples import parse_samples, read_samples
+from .verification import Verification, check_outputs
+
+
+class Module:
+    """C for one model and one core. `compile` and `load` make one.
+
+    Samples are arrays by input name with a leading sample axis, or a bare array for one input, a single sample,
+    a list of dictionaries, N rows where the model's batch is 1, or the path of a .npz or .npy file.
+    """
+
+    def __init__(self, program: Program, report: Report, reference: Reference | None = None) -> None:
+        self._program, self._report, self._reference = program, report, reference
+
+    @property
+    def report(self) -> Report:
+        return self._report
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        return self._program.inputs
+
+    @property
+    def outputs(self) -> tuple[Tensor, ...]:
+        return self._program.outputs
+
+    def export(self, path: str | os.PathLike[str]) -> Path:
+        """Write Model Library Format: an archive if the path ends in .tar, and otherwise the same tree as a folder."""
+        write_archive(Path(path), self._program, self._report)
+        return Path(path)
+
+    def run(self, samples: object) -> np.ndarray | tuple[np.ndarray, ...]:
+        """The output, or a tuple of several, from the emulated core. They have a sample axis if the samples do."""
+        parsed = parse_samples(samples, self.inputs)
+        outputs = tuple(
+            array[0, ...] if parsed.single else array for array in execute(self._program, parsed.arrays).outputs
+        )
+        return outputs[0] if len(outputs) == 1 else outputs
+
+    def verify(self, samples: object, *, tolerance: float | None = None) -> Verification:
+        """Print each output's error against the source model, and raise VerificationError if one is too large."""
+        if self._reference is None:
+            raise InputError("An archive does not hold its source model. Verify the module that compile returns.")
+        if tolerance is not None and not 0 <= tolerance < math.inf:
+            raise InputError(f"The tolerance {tolerance} is invalid. Give a relative error of 0 or more, such as 0.05.")
+        arrays = read_samples(samples, self.inputs)
+        actual = execute(self._program, arrays).outputs
+        result = Verification(
+            reference=self._reference.name,
+            samples=len(actual[0]),
+            tolerance=self._reference.tolerance if tolerance is None else tolerance,
+            outputs=check_outputs(self.outputs, actual, self._reference.run(arrays)),
+        )
+        print(result)
+        if not result.passed:
+            worst = max(result.outputs, key=lambda output: output.error)
+            raise VerificationError(
+                f"Output {worst.name!r} differs from {result.reference} by {worst.error:.3g}, over the tolerance of "
+                f"{result.tolerance:g}. If the model was calibrated, use samples that cover its real inputs."
+            )
+        return result
+
+    def profile(self, samples: object) -> Profile:
+        """Measure each layer's instructions, and the flash and RAM of the linked model, on the emulated core."""
+        arrays = read_samples(samples, self.inputs)
+        timed = execute(self._program, arrays, profile=True)
+        plain = execute(self._program, [array[:1] for array in arrays])  # the probes take flash and stack
+        instructions = timed.layer_instructions or ()
+        counts = zip(self._report.layers, instructions, timed.layer_cycles or [None] * len(instructions), strict=True)
+        stack_bytes = plain.stack_bytes or 0
+        core = self._program.core
+        return Profile(
+            target=f"{core.name} (as {core.emulated_as})" if core.emulated_as else core.name,
+            layers=tuple(LayerProfile(name=x.name, kernel=x.kernel, instructions=n, cycles=c) for x, n, c in counts),
+            flash_bytes=plain.flash_bytes or 0,
+            ram_bytes=(plain.static_ram_bytes or 0) + stack_bytes + self._report.io_bytes,
+            stack_bytes=stack_bytes,
+        )
+
+
+def load(path: str | os.PathLike[str]) -> Module:
+    """Open what `Module.export` wrote. Running it builds and executes the C in it, so load only archives that you trust."""
+    return Module(*read_archive(Path(path)))

@@ -1,0 +1,55 @@
+"""The compiler's passes, in order."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from tvm import ir
+
+from .options import Options
+from .relay_passes.check_constants import CheckConstants
+from .relay_passes.choose_kernels import ChooseKernels
+from .relay_passes.fold_constants import FoldConstants
+from .relay_passes.fuse_layers import FuseLayers
+from .relay_passes.lower_composites import LowerComposites
+from .relay_passes.lower_general import LowerGeneral
+from .relay_passes.make_quantisation_signed import MakeQuantisationSigned
+from .relay_passes.move_channels_last import MoveChannelsLast
+from .relay_passes.move_data_as_int8 import MoveDataAsInt8
+from .relay_passes.quantise_by_calibration import QuantiseByCalibration
+from .relay_passes.sink_transposes import SinkTransposes
+
+
+def graph_passes(options: Options, calibration: Sequence[np.ndarray] | None) -> ir.transform.Pass:
+    """From an imported model to composite functions, each with a chosen kernel. Stock TVM can run the result."""
+    return ir.transform.Sequential(
+        [
+            # 1. Canonicalise.
+            FoldConstants(),
+            CheckConstants(),
+            MakeQuantisationSigned(),
+            MoveChannelsLast(),
+            SinkTransposes(),
+            FoldConstants(),
+            # 2. Quantise, only if asked. From here on every source looks like a QDQ file.
+            *([] if calibration is None else [QuantiseByCalibration(calibration)]),
+            MoveDataAsInt8(),
+            FoldConstants(),
+            # 3. Fuse.
+            FuseLayers(),
+            # 4. Choose formats and kernels.
+            ChooseKernels(options.core, options.optimize),
+        ],
+        name="tvm_tiny.graph_passes",
+    )
+
+
+def lowering_passes(options: Options) -> ir.transform.Pass:
+    """To calls of TIR functions, which `aot` plans and prints. A budget may have this run again with other choices."""
+    return ir.transform.Sequential(
+        [
+            # 5. Lower.
+            LowerComposites(options.core),
+            LowerGeneral(),
+        ],
+        name="tvm_tiny.lowering_passes",
+    )

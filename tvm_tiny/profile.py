@@ -1,0 +1,48 @@
+"""What a compiled model was measured to cost."""
+
+from dataclasses import dataclass
+
+from .report import table
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerProfile:
+    name: str
+    kernel: str
+    instructions: int  # the mean over samples, to within a timer tick of about 40
+    cycles: int | None  # from the DWT counter; None where it does not count, as on an emulator
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    """Sizes are those of a build with GCC at -O2."""
+
+    target: str
+    layers: tuple[LayerProfile, ...]
+    flash_bytes: int  # code and constants, C library included
+    ram_bytes: int  # static data, the deepest stack, and the input and output buffers
+    stack_bytes: int
+
+    @property
+    def instructions(self) -> int:
+        return sum(layer.instructions for layer in self.layers)
+
+    def __str__(self) -> str:
+        has_cycles = any(layer.cycles is not None for layer in self.layers)
+        rows = [
+            [
+                layer.name,
+                layer.kernel,
+                f"{layer.instructions:,}",
+                f"{layer.instructions / (self.instructions or 1):.1%}",
+            ]
+            + [f"{layer.cycles:,}" for _ in range(has_cycles)]
+            for layer in self.layers
+        ]
+        heads = ["Layer", "Kernel", "Instructions", "Share"] + ["Cycles"] * has_cycles
+        return (
+            f"{table(heads, rows, numeric=(2, 3, 4))}\n\n"
+            f"{self.instructions:,} instructions on an emulated {self.target}"
+            f"{'' if has_cycles else ', whose cycle counter does not run'}\n"
+            f"Flash {self.flash_bytes:,} bytes, RAM {self.ram_bytes:,} bytes, of which stack {self.stack_bytes:,}"
+        )
