@@ -9,6 +9,7 @@ from .options import Options
 from .relay_passes.check_constants import CheckConstants
 from .relay_passes.choose_kernels import ChooseKernels
 from .relay_passes.fold_constants import FoldConstants
+from .relay_passes.fold_padding import FoldPadding
 from .relay_passes.fuse_layers import FuseLayers
 from .relay_passes.lower_composites import LowerComposites
 from .relay_passes.lower_general import LowerGeneral
@@ -27,6 +28,7 @@ def graph_passes(options: Options, calibration: Sequence[np.ndarray] | None) -> 
             FoldConstants(),
             CheckConstants(),
             MakeQuantisationSigned(),
+            FoldPadding(),
             MoveChannelsLast(),
             SinkTransposes(),
             FoldConstants(),

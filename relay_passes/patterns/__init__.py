@@ -7,6 +7,7 @@ from tvm import ir
 from tvm_tiny.relay_passes.graph import Graph, is_tensor, tensor_shape
 
 from .add import match_add
+from .convolution import match_convolution
 from .dense import match_dense
 from .match import Match, Pattern
 from .table import match_table
@@ -14,6 +15,7 @@ from .table import match_table
 # Larger patterns come first: a dense layer ends in an addition, and a table takes any activation that is left.
 PATTERNS: tuple[Pattern, ...] = (
     match_dense,
+    match_convolution,
     match_table,
     match_add,
 )

@@ -1,0 +1,68 @@
+"""The patches of input that a convolution multiplies by its weights."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """How a kernel moves along one axis of the input."""
+
+    size: int
+    taps: int
+    stride: int = 1
+    dilation: int = 1
+    before: int = 0  # padding
+    after: int = 0
+
+    @property
+    def span(self) -> int:
+        return (self.taps - 1) * self.dilation + 1
+
+    @property
+    def positions(self) -> int:
+        return (self.before + self.size + self.after - self.span) // self.stride + 1
+
+    @property
+    def inside(self) -> range:
+        """The positions at which no tap falls on padding."""
+        return range(-(-self.before // self.stride), (self.before + self.size - self.span) // self.stride + 1)
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Of an input [images, height, width, channels], one for each pixel of the output, in the same order.
+
+    A patch is [vertical taps, horizontal taps, channels].
+    """
+
+    images: int
+    vertical: Sweep
+    horizontal: Sweep
+    channels: int
+
+    @property
+    def count(self) -> int:
+        return self.images * self.vertical.positions * self.horizontal.positions
+
+    @property
+    def whole_count(self) -> int:
+        """Those that hold no padding."""
+        return self.images * len(self.vertical.inside) * len(self.horizontal.inside)
+
+    @property
+    def depth(self) -> int:
+        return self.vertical.taps * self.horizontal.taps * self.channels
+
+    @property
+    def line_bytes(self) -> int:
+        """Of the input."""
+        return self.horizontal.size * self.channels
+
+    @property
+    def input_bytes(self) -> int:
+        return self.images * self.vertical.size * self.line_bytes
+
+    @property
+    def are_pixels(self) -> bool:
+        """Whether the input is its own matrix of patches."""
+        return all(s.taps == s.stride == 1 and s.before == s.after == 0 for s in (self.vertical, self.horizontal))
