@@ -1,0 +1,45 @@
+"""Requantisation in DSP assembly."""
+
+from tvm_tiny.schedules.assembly import Assembly
+from tvm_tiny.schedules.requantiser import Requantiser, Rounding
+
+
+def requantise(asm: Assembly, requantiser: Requantiser, total: str, first: str, second: str, zero_point: str) -> None:
+    """Turn the sum in `total` into its int8 result, usually in three instructions.
+
+    `first` and `second` hold the channel's words. The flags may change, but no other register does.
+    """
+    if requantiser.rounding is Rounding.SHIFT_BOTH_WAYS:
+        asm(
+            f"lsl {total}, {total}, {second}",
+            f"smmlar {total}, {total}, {first}, {total}",
+            f"tst {total}, {second}",
+            "it mi",
+            f"submi {total}, {total}, #1",
+            f"rors {second}, {second}, #8 @ clears the carry, which a shift by zero leaves alone",
+            f"asrs {total}, {total}, {second}",
+            f"adc {total}, {total}, #0",
+            f"ror {second}, {second}, #24",
+            f"qadd {total}, {total}, {zero_point}",
+        )
+    else:
+        asm(f"smmlar {total}, {total}, {first}, {total}")
+        if requantiser.rounding is Rounding.CORRECTED_MULTIPLY:
+            asm(f"add {total}, {total}, {total}, asr #31")
+        asm(f"smmlar {total}, {total}, {second}, {zero_point}")
+    if (requantiser.low, requantiser.high) == (0, 127):
+        asm(f"usat {total}, #7, {total}")
+        return
+    if requantiser.low == -128 or requantiser.high == 127:
+        asm(f"ssat {total}, #8, {total}")
+    for limit, beyond, widest in ((requantiser.low, "lt", -128), (requantiser.high, "gt", 127)):
+        if limit != widest:
+            move = f"mov{beyond} {total}, #{limit}" if limit >= 0 else f"mvn{beyond} {total}, #{~limit}"
+            asm(f"cmp {total}, #{limit}" if limit >= 0 else f"cmn {total}, #{-limit}", f"it {beyond}", move)
+
+
+def requantise_cost(requantiser: Requantiser) -> int:
+    """Instructions."""
+    asm = Assembly(requantiser.isa)
+    requantise(asm, requantiser, "r0", "r1", "r2", "r3")
+    return len(asm.lines())
