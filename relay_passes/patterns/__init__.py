@@ -6,18 +6,35 @@ from tvm import ir
 
 from tvm_tiny.relay_passes.graph import Graph, is_tensor, tensor_shape
 
-from .add import match_add
+from .add import match_add, match_clipped_add
 from .convolution import match_convolution
 from .dense import match_dense
+from .depthwise import match_depthwise
+from .embedding import match_embedding, match_requantised_embedding
+from .mask_rows import match_mask_rows
 from .match import Match, Pattern
+from .multiply import match_multiply
+from .norm import match_norm
+from .pool_rows import match_pool_masked_rows, match_pool_rows
+from .softmax import match_softmax
 from .table import match_table
 
 # Larger patterns come first: a dense layer ends in an addition, and a table takes any activation that is left.
 PATTERNS: tuple[Pattern, ...] = (
     match_dense,
     match_convolution,
+    match_depthwise,
+    match_norm,
+    match_softmax,
+    match_embedding,
+    match_requantised_embedding,
+    match_pool_masked_rows,
+    match_pool_rows,
+    match_clipped_add,
     match_table,
     match_add,
+    match_mask_rows,
+    match_multiply,
 )
 
 
