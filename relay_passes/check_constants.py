@@ -20,7 +20,8 @@ class CheckConstants:
             scale = literal(value.args[1]) if name in ("quantize", "dequantize") else None
             if scale is not None and not np.all(np.isfinite(scale) & (scale > 0)):
                 raise ModelError(
-                    f"Node {variable.name!r} has a scale that is zero, negative or not finite. Quantise the model again."
+                    f"Node {variable.name!r} has a scale that is zero, negative or not finite. "
+                    "Quantise the model again."
                 )
             for array in map(literal, operands(value)):
                 if (

@@ -1,13 +1,22 @@
 """TVM's legalisation of Relax operators to TIR."""
 
+from collections.abc import Callable
 from typing import Any
 
 from tvm import ir, relax, te, topi
 
 
 def legalise_operators() -> ir.transform.Pass:
-    passes = [relax.transform.DecomposeOpsForInference(), relax.transform.LegalizeOps({"relax.take": _take})]
+    legalisers = {"relax.take": _take, "relax.cumsum": _scan(topi.cumsum), "relax.cumprod": _scan(topi.cumprod)}
+    passes = [relax.transform.DecomposeOpsForInference(), relax.transform.LegalizeOps(legalisers)]
     return ir.transform.Sequential(passes, name="tvm_tiny.legalise_operators")
+
+
+def _scan(compute: Callable[..., te.Tensor]) -> Callable[[relax.BlockBuilder, ir.Call], ir.Expr]:
+    """TVM leaves scans to a pass that needs one of its own targets."""
+    return lambda builder, call: builder.call_te(
+        compute, call.args[0], call.attrs.axis, str(call.ty.dtype), call.attrs.exclusive
+    )
 
 
 def _take(builder: relax.BlockBuilder, call: ir.Call) -> ir.Expr:

@@ -11,7 +11,7 @@ _CONVOLUTIONS = {"nn.conv1d": relax.op.nn.conv1d, "nn.conv2d": relax.op.nn.conv2
 
 @tvm.transform.module_pass(opt_level=0, name="tvm_tiny.MoveChannelsLast")
 class MoveChannelsLast:
-    """Wraps each channels-first convolution in transposes, which SinkTransposes then cancels. Weights keep their layout."""
+    """Wraps each channels-first convolution in transposes, which SinkTransposes then cancels."""
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
         return with_main(module, rewrite(module["main"], _move))

@@ -55,7 +55,7 @@ class QuantiseByCalibration:
         for result, match in reversed(layers.items()):
             if all(max(-ranges[x][0], ranges[x][1]) < _MASK_MAGNITUDE for x in (*sources[result], result)):
                 chosen |= {x: _covering(*ranges[x]) for x in (*sources[result], result) if x not in chosen}
-                if match.keeps_quantisation:
+                if match.keeps_quantisation and _is_within(ranges[result], ranges[sources[result][0]]):
                     first = sources[result][0]
                     chosen[result] = int8_quantisation(graph.producer(first, "dequantize")) or chosen[first]
                 weights |= {
@@ -70,7 +70,8 @@ class QuantiseByCalibration:
         for tensor, (low, _) in sorted(ranges.items(), key=lambda item: graph.position(item[0])):
             if math.isnan(low):
                 raise ModelError(
-                    f"Calibration found NaN in {tensor.name!r}. Check the calibration samples and the weights before it."
+                    f"Calibration found NaN in {tensor.name!r}. "
+                    "Check the calibration samples and the weights before it."
                 )
         return ranges | {x: (float(array.min()), float(array.max())) for x, array in constants.items()}
 
@@ -106,6 +107,11 @@ def _signals(graph: Graph) -> set[ir.Expr]:
         if is_origin or any(used in signals for used in variables_in(value)):
             signals.add(variable)
     return signals
+
+
+def _is_within(inner: tuple[float, float], outer: tuple[float, float]) -> bool:
+    """Give or take float rounding. Every quantisation also covers zero."""
+    return min(outer[0], 0.0) * 1.001 <= inner[0] and inner[1] <= max(outer[1], 0.0) * 1.001
 
 
 def _covering(low: float, high: float) -> Quantisation:

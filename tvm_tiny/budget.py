@@ -79,7 +79,7 @@ class _Fitter:
         return result
 
     def shrink_scratch(self, emitted: Emitted) -> bool:
-        """Cut the layers that are over the limit, or else the fullest one, whose scratch may be fragmenting the arena."""
+        """Cut the layers that are over the limit, or else the fullest, whose scratch may fragment the arena."""
         limit, live = emitted.arena.size - _ram_excess(emitted, self.options), _live_bytes(emitted)
         changed = False
         for step in sorted(range(len(live)), key=lambda step: -live[step]):
@@ -143,7 +143,7 @@ def _explain_flash(emitted: Emitted, options: Options) -> str:
     report = emitted.report
     sizes = [(layer.name, layer.constant_bytes) for layer in report.layers] + [("code", report.estimated_code_bytes)]
     return (
-        f"The model needs about {report.flash_bytes:,} bytes of flash, {_flash_excess(emitted, options):,} more than the "
-        f"budget of {options.flash:,}, even with its smallest kernels. The largest parts are: {_largest(sizes)}. "
+        f"The model needs about {report.flash_bytes:,} bytes of flash, {_flash_excess(emitted, options):,} more than "
+        f"the budget of {options.flash:,}, even with its smallest kernels. The largest parts are: {_largest(sizes)}. "
         "Raise the budget, or quantise, prune or cluster those weights."
     )

@@ -132,8 +132,8 @@ def main() -> None:
             raise
         reason = (str(error).strip().splitlines() or [""])[-1]
         _fail(
-            f"tvm_tiny could not handle this input ({type(error).__name__}: {reason}). If the model is valid, this is a "
-            "bug: set TVM_TINY_DEBUG=1 for the details, and report it.",
+            f"tvm_tiny could not handle this input ({type(error).__name__}: {reason}). If the model is valid, "
+            "this is a bug: set TVM_TINY_DEBUG=1 for the details, and report it.",
             2,
         )
 

@@ -94,5 +94,5 @@ class Module:
 
 
 def load(path: str | os.PathLike[str]) -> Module:
-    """Open what `Module.export` wrote. Running it builds and executes the C in it, so load only archives that you trust."""
+    """Open what `Module.export` wrote. Running it executes the C in it, so load only archives that you trust."""
     return Module(*read_archive(Path(path)))

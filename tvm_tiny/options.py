@@ -21,7 +21,8 @@ class Options:
     def __post_init__(self) -> None:
         if not (isinstance(self.module_name, str) and re.fullmatch(r"[A-Za-z0-9_]{1,64}", self.module_name)):
             raise InputError(
-                f"The module name {self.module_name!r} cannot be part of a C name. Use up to 64 letters, digits and underscores."
+                f"The module name {self.module_name!r} cannot be part of a C name. "
+                "Use up to 64 letters, digits and underscores."
             )
         if self.optimize not in ("speed", "size"):
             raise InputError(f"Cannot optimize for {self.optimize!r}. Choose 'speed' or 'size'.")

@@ -55,9 +55,11 @@ class Report:
             table(["Layer", "Kernel", "Weights", "Constants", "Scratch", "Est. instr."], rows, numeric=(3, 4, 5)),
             "",
             f"Target {self.target}",
-            f"Flash  {self.flash_bytes:,} bytes: constants {self.constant_bytes:,}, code about {self.estimated_code_bytes:,}",
-            f"RAM    {self.ram_bytes:,} bytes: arena {self.arena_bytes:,} (lower bound {self.arena_lower_bound_bytes:,}), "
-            f"inputs and outputs {self.io_bytes:,}, stack about {self.estimated_stack_bytes:,}",
+            f"Flash  {self.flash_bytes:,} bytes: constants {self.constant_bytes:,}, "
+            f"code about {self.estimated_code_bytes:,}",
+            f"RAM    {self.ram_bytes:,} bytes: arena {self.arena_bytes:,} "
+            f"(lower bound {self.arena_lower_bound_bytes:,}), inputs and outputs {self.io_bytes:,}, "
+            f"stack about {self.estimated_stack_bytes:,}",
         ]
         if general:
             lines.append(

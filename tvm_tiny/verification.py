@@ -54,9 +54,9 @@ def _check(tensor: Tensor, actual: np.ndarray, expected: np.ndarray) -> OutputCh
     # A zero point would pass for signal.
     ours, theirs = (array.astype(np.float64) - (tensor.zero_point or 0) for array in (actual, expected))
     finite = np.isfinite(ours) & np.isfinite(theirs)
-    error = np.linalg.norm(ours[finite] - theirs[finite]) / (np.linalg.norm(theirs[finite]) or 1)
+    error = float(np.linalg.norm(ours[finite] - theirs[finite]) / (np.linalg.norm(theirs[finite]) or 1))
     if not np.array_equal(ours[~finite], theirs[~finite], equal_nan=True):
         error = np.inf
     has_rows = bool(tensor.shape) and tensor.shape[-1] > 1 and ours.size > 0
     agreement = float(np.mean(ours.argmax(-1) == theirs.argmax(-1))) if has_rows else None
-    return OutputCheck(name=tensor.name, error=float(error), top1_agreement=agreement)
+    return OutputCheck(name=tensor.name, error=error, top1_agreement=agreement)

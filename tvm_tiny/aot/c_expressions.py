@@ -19,7 +19,8 @@ _ARITHMETIC = {
     tirx.BitwiseAnd: "&", tirx.BitwiseOr: "|", tirx.BitwiseXor: "^",
 }  # fmt: skip
 _LOGIC = {
-    tirx.EQ: "==", tirx.NE: "!=", tirx.LT: "<", tirx.LE: "<=", tirx.GT: ">", tirx.GE: ">=", tirx.And: "&&", tirx.Or: "||",
+    tirx.EQ: "==", tirx.NE: "!=", tirx.LT: "<", tirx.LE: "<=", tirx.GT: ">", tirx.GE: ">=",
+    tirx.And: "&&", tirx.Or: "||",
 }  # fmt: skip
 _LIBM_NAMES = """acos acosh asin asinh atan atan2 atanh ceil copysign cos cosh erf exp exp2 fabs floor fmod hypot ldexp
     log log10 log1p log2 nearbyint nextafter pow sin sinh sqrt tan tanh trunc"""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import tvm_ffi
 from tvm import ir, s_tir, tirx
 
 from tvm_tiny.errors import InputError
@@ -50,6 +51,9 @@ def lower_to_loops(function: tirx.PrimFunc) -> tirx.PrimFunc:
         tirx.transform.ConvertSSA(),
         tirx.transform.StmtSimplify(),
     ]
+    offsets = [buffer.ty.elem_offset for buffer in function.params if tirx.is_buffer_var(buffer)]
+    if free := {offset: tirx.const(0, dtype_of(offset)) for offset in offsets if isinstance(offset, ir.Var)}:
+        function = tvm_ffi.structural_map(function, (ir.Var, lambda variable: free.get(variable, variable)))
     passes = blocks + loops if collect(function.body, s_tir.SBlock) else loops
     return ir.transform.Sequential(passes)(ir.IRModule({"main": function}))["main"]
 

@@ -81,6 +81,7 @@ def entry_source(program: Program, constants: Sequence[Value], arena_bytes: int)
         for pointer, tensor in pointers
         if (size := np.dtype(tensor.dtype).itemsize) > 1
     ]
+    checks = checks if program.inputs else ["  (void)inputs;\n", *checks]
     arguments = [pointer for pointer, _ in pointers]
     arguments += [
         "(const uint8_t*)&global_const_workspace" if constants else "0",
@@ -102,7 +103,7 @@ def entry_source(program: Program, constants: Sequence[Value], arena_bytes: int)
 {_constant_pool(constants)}{arena}{main_signature(program)};
 
 int32_t {lower}_run(struct {lower}_inputs* inputs, struct {lower}_outputs* outputs) {{
-{"" if program.inputs else "  (void)inputs;" + chr(10)}{"".join(checks)}  return {lower}___tvm_main__({", ".join(arguments)});
+{"".join(checks)}  return {lower}___tvm_main__({", ".join(arguments)});
 }}
 """
 

@@ -48,7 +48,8 @@ def _load(path: Path) -> onnx.ModelProto:
         onnx.load_external_data_for_model(model, str(path.parent))
     except (OSError, ValueError, onnx.checker.ValidationError) as error:
         raise InputError(
-            f"The weights that {path} keeps in another file cannot be read: {error} Keep that file, whole, beside the model."
+            f"The weights that {path} keeps in another file cannot be read: {error} "
+            "Keep that file, whole, beside the model."
         ) from None
     return model
 
@@ -60,7 +61,7 @@ def graph_inputs(model: onnx.ModelProto) -> list[onnx.ValueInfoProto]:
 
 
 def fix_input_shapes(model: onnx.ModelProto, shapes: Mapping[str, Sequence[int]]) -> None:
-    """Write sizes into the inputs. An axis left open takes the size given to its name elsewhere, or 1 if it is first."""
+    """Write sizes into the inputs. An open axis takes the size given to its name elsewhere, or 1 if it is first."""
     inputs = {value.name: value for value in graph_inputs(model)}
     if unknown := [name for name in shapes if name not in inputs]:
         raise InputError(f"The model has no input {unknown[0]!r}. Its inputs are: {', '.join(inputs)}.")

@@ -29,7 +29,12 @@ def import_onnx(model: onnx.ModelProto) -> ir.IRModule:
     importer = _Importer({}, "float32", sanitize=False)
     # TVM prints and warns as it goes; what matters is raised.
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-        module = importer.from_onnx(model.graph, opset)
+        try:
+            module = importer.from_onnx(model.graph, opset)
+        except InputError:
+            with contextlib.suppress(Exception):
+                importer.bb._end_block()  # or the builder complains on standard error when it is destroyed
+            raise
     graph, builder = Graph(module["main"]), FunctionBuilder()
     names, name = {}, "output"
     for variable in reversed(graph.bindings):
@@ -76,7 +81,8 @@ class _Importer(onnx_frontend.ONNXGraphImporter):
                 raise _refusal(node, "it is an operator of a custom domain")
             if missing := [name for name in node.input if name and name not in self._nodes]:
                 raise InputError(
-                    f"Node {_label(node)!r} reads {missing[0]!r}, which nothing before it defines. Export the model again."
+                    f"Node {_label(node)!r} reads {missing[0]!r}, which nothing before it defines. "
+                    "Export the model again."
                 )
             try:
                 self._construct_node(node)
@@ -112,7 +118,7 @@ class _Importer(onnx_frontend.ONNXGraphImporter):
         self._construct_nodes(branch)
         self._nodes |= {name: self._nodes[value.name] for name, value in zip(node.output, branch.output, strict=True)}
 
-    def _fold(self, node: onnx.NodeProto) -> list[np.ndarray] | None:
+    def _fold(self, node: onnx.NodeProto) -> Any:
         inputs = {name: self._nodes[name] for name in node.input if name}
         if node.op_type in ("Shape", "Size"):
             shape = tensor_shape(inputs[node.input[0]])
