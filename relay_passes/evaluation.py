@@ -121,6 +121,12 @@ def permutation(call: ir.Call) -> list[int]:
     return [int(axis) % rank for axis in call.attrs.axes] if call.attrs.axes is not None else list(range(rank))[::-1]
 
 
+def reduced_axes(call: ir.Call) -> list[int]:
+    """Of a sum, a mean or the like, in ascending order."""
+    rank = call.args[0].ty.ndim
+    return sorted(int(axis) % rank for axis in call.attrs.axis) if call.attrs.axis is not None else list(range(rank))
+
+
 def real_constant(graph: Graph, value: ir.Expr) -> np.ndarray | None:
     """The value's elements if it is a constant, perhaps a quantised one."""
     source, arrange = trace_layout(graph, value)

@@ -6,18 +6,19 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from .evaluation import ELEMENTWISE, permutation, quantisation_arrays, real_constant, tensor_operands
-from .graph import Graph, operator_name, rewrite_repeatedly, substitute, tensor_shape, with_main
+from .evaluation import ELEMENTWISE, permutation, quantisation_arrays, real_constant, reduced_axes, tensor_operands
+from .graph import Graph, operator_name, rewrite, rewrite_repeatedly, substitute, tensor_shape, with_main
 
 
 @tvm.transform.module_pass(opt_level=0, name="tvm_tiny.SinkTransposes")
 class SinkTransposes:
     """Merges neighbouring transposes, and moves one below an elementwise operator whose other operands are
-    constants or transposed alike. It declines where that would need a new transpose at run time.
+    constants or transposed alike, or below a sum or mean. It declines where that would need a new transpose at run
+    time. What is left of a vector's transpose becomes a reshape.
     """
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
-        return with_main(module, rewrite_repeatedly(module["main"], _sink))
+        return with_main(module, rewrite(rewrite_repeatedly(module["main"], _sink), _reshape_vector))
 
 
 def _sink(graph: Graph, variable: ir.Var) -> ir.Expr | None:
@@ -28,6 +29,8 @@ def _sink(graph: Graph, variable: ir.Var) -> ir.Expr | None:
         if inner := graph.producer(call.args[0], "permute_dims"):
             return relax.op.permute_dims(inner.args[0], [permutation(inner)[axis] for axis in axes])
         return call.args[0] if axes == sorted(axes) else None
+    if name in ("sum", "mean"):
+        return _sink_below_reduction(graph, call)
     if name not in ELEMENTWISE:
         return None
     moved = tensor_operands(call)
@@ -43,6 +46,24 @@ def _sink(graph: Graph, variable: ir.Var) -> ir.Expr | None:
     if any(operand is None for operand in untransposed.values()):
         return None
     return relax.op.permute_dims(substitute(call, untransposed), axes)
+
+
+def _sink_below_reduction(graph: Graph, call: ir.Call) -> ir.Expr | None:
+    transpose = graph.producer(call.args[0], "permute_dims")
+    if transpose is None:
+        return None
+    axes = permutation(transpose)
+    reduced = sorted(axes[axis] for axis in reduced_axes(call))
+    result = getattr(relax.op, operator_name(call))(transpose.args[0], reduced, call.attrs.keepdims)
+    kept = [axis for axis in axes if call.attrs.keepdims or axis not in reduced]
+    return result if kept == sorted(kept) else relax.op.permute_dims(result, [sorted(kept).index(a) for a in kept])
+
+
+def _reshape_vector(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    transpose = graph.producer(variable, "permute_dims")
+    if transpose is None or math.prod(shape := tensor_shape(variable)) != max(shape) or not all(shape):
+        return None
+    return relax.op.reshape(transpose.args[0], shape)
 
 
 def _untranspose(graph: Graph, operand: ir.Expr, axes: list[int]) -> ir.Expr | None:

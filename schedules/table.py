@@ -1,13 +1,20 @@
 """Any function from int8 to int8, as a table."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from tvm.script import tirx as T
 
-from .cores import Core
+from .assembly import Assembly
+from .cores import Core, Isa
+from .dsp import bytewise as dsp
+from .dsp.streaming import blocks_for, loop_cost
+from .helium import bytewise as helium
+from .helium.streaming import vector_count
 from .operator import Candidate, Kernel, Operator
+from .packed_stream import read_uint8
 from .row_intrinsic import RowIntrinsic
 
 
@@ -17,14 +24,24 @@ class Table(Operator):
     entries: np.ndarray  # int8 [256], for the inputs -128 to 127
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        yield Candidate("table", 5 * self.size, self._build)
+        size = self.size
+        if core.isa is Isa.HELIUM:
+            build = functools.partial(self._build, lambda _: helium.look_up(size))
+            yield Candidate("table helium", 10 + 4 * vector_count(size, 8), build)
+        elif core.isa is Isa.DSP:
+            for block in blocks_for(size):
+                build = functools.partial(self._build, lambda _, block=block: dsp.look_up(size, block))
+                yield Candidate(f"table dsp x{block}", 10 + 3 * size + loop_cost(size, block), build)
+        else:
+            yield Candidate("table", 5 * size, self._build)
 
-    def _build(self) -> Kernel:
+    def _build(self, assembly: Callable[[int], Assembly] | None = None) -> Kernel:
         size = self.size
 
         @T.prim_func
         def row(x: T.Buffer((size,), "int8"), table: T.Buffer((256,), "int8"), y: T.Buffer((size,), "int8")) -> None:
             for i in range(size):
-                y[i] = table[T.Cast("int32", x[i]) + 128]
+                y[i] = table[read_uint8(x, i)]
 
-        return Kernel(RowIntrinsic("table", row).schedule(1, 1), (self.entries,), in_place=(0,))
+        by_unsigned_byte = np.roll(self.entries, 128)
+        return Kernel(RowIntrinsic("table", row, assembly=assembly).schedule(1, 1), (by_unsigned_byte,), in_place=(0,))

@@ -17,6 +17,7 @@ from .relay_passes.make_quantisation_signed import MakeQuantisationSigned
 from .relay_passes.move_channels_last import MoveChannelsLast
 from .relay_passes.move_data_as_int8 import MoveDataAsInt8
 from .relay_passes.quantise_by_calibration import QuantiseByCalibration
+from .relay_passes.recognise_norms import RecogniseNorms
 from .relay_passes.sink_transposes import SinkTransposes
 
 
@@ -28,6 +29,7 @@ def graph_passes(options: Options, calibration: Sequence[np.ndarray] | None) -> 
             FoldConstants(),
             CheckConstants(),
             MakeQuantisationSigned(),
+            RecogniseNorms(),
             FoldPadding(),
             MoveChannelsLast(),
             SinkTransposes(),

@@ -1,39 +1,53 @@
-"""The sum or difference of two tensors, each perhaps times a constant."""
+"""The sum or difference of two tensors, each perhaps times a constant, and a ReLU or clip after it."""
 
 import math
+from collections.abc import Sequence
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import scalar_constant
 from tvm_tiny.relay_passes.graph import Graph, operator_name, tensor_shape
 from tvm_tiny.schedules.add import Add
+from tvm_tiny.schedules.pairwise import Pairing, WeightedSum
+from tvm_tiny.schedules.quantisation import Quantisation
 
 from .match import Match
+from .operands import pairing, without_factor
+from .table import match_table
 
 
 def match_add(graph: Graph, result: ir.Var) -> Match | None:
     """Declines any broadcast but that of one operand along the leading axes."""
-    call = graph.producer(result, "add", "subtract")
+    return _match(graph, result, (-math.inf, math.inf))
+
+
+def match_clipped_add(graph: Graph, result: ir.Var) -> Match | None:
+    """Leaves a sum with a single source, such as the x + 3 of a hard sigmoid, to the table."""
+    clip = graph.producer(result, "nn.relu", "clip")
+    if clip is None or len(graph.users(clip.args[0])) != 1 or match_table(graph, clip.args[0]):
+        return None
+    low, high = (argument.value for argument in clip.args[1:]) if clip.args[1:] else (0.0, math.inf)
+    return _match(graph, clip.args[0], (low, high)) if low <= high else None
+
+
+def _match(graph: Graph, total: ir.Expr, limits: tuple[float, float]) -> Match | None:
+    call = graph.producer(total, "add", "subtract")
     if call is None:
         return None
-    (a, a_factor), (b, b_factor) = (_without_factor(graph, operand) for operand in call.args)
+    (a, a_factor), (b, b_factor) = (without_factor(graph, operand) for operand in call.args)
     if operator_name(call) == "subtract":
         b_factor = -b_factor
-    shape = tensor_shape(result)
-    if math.prod(tensor_shape(a)) < math.prod(shape):
-        a, a_factor, b, b_factor = b, b_factor, a, a_factor
-    size, width = math.prod(shape), math.prod(tensor_shape(b))
-    trailing = tensor_shape(b)[next((i for i, n in enumerate(tensor_shape(b)) if n > 1), len(shape)) :]
-    if math.prod(tensor_shape(a)) < size or shape[len(shape) - len(trailing) :] != trailing:
-        return None
-    return Match(
-        (a, b), lambda q, out: Add(size // width, width, width < size, (a_factor, b_factor), (q[0], q[1]), out)
-    )
+    if shapes := pairing(a, b, tensor_shape(total)):
+        return _weighted_sum((a, b), (a_factor, b_factor), shapes, limits)
+    if shapes := pairing(b, a, tensor_shape(total)):
+        return _weighted_sum((b, a), (b_factor, a_factor), shapes, limits)
+    return None
 
 
-def _without_factor(graph: Graph, value: ir.Expr) -> tuple[ir.Expr, float]:
-    if product := graph.producer(value, "multiply"):
-        for tensor, other in (product.args, product.args[::-1]):
-            if (factor := scalar_constant(graph, other)) and math.isfinite(factor):
-                return tensor, factor
-    return value, 1.0
+def _weighted_sum(
+    operands: tuple[ir.Expr, ir.Expr], factors: tuple[float, float], shapes: Pairing, limits: tuple[float, float]
+) -> Match:
+    def build(inputs: Sequence[Quantisation], output: Quantisation) -> Add | None:
+        arithmetic = WeightedSum.of(factors, (inputs[0], inputs[1]), output, limits)
+        return Add(shapes, arithmetic) if arithmetic else None
+
+    return Match(operands, build)

@@ -23,7 +23,8 @@ def match_table(graph: Graph, result: ir.Var) -> Match | None:
     source, run = found
 
     def build(inputs: Sequence[Quantisation], output: Quantisation) -> Table | None:
-        values = {source: inputs[0].dequantise(np.arange(-128, 128))}
+        steps = np.arange(-128, 128, dtype=np.int8)
+        values = {source: inputs[0].dequantise(steps), graph.bindings[source].args[0]: steps}
         for variable in run:
             call = graph.bindings[variable]
             arrays = [values[x] if x in values else _scalar(graph, x) for x in tensor_operands(call)]
@@ -41,27 +42,35 @@ def _scalar(graph: Graph, value: ir.Expr) -> np.ndarray | None:
 
 
 def _longest_run(graph: Graph, result: ir.Var) -> tuple[ir.Expr, list[ir.Var]] | None:
-    """The source, and the variables after it in the order that they are computed."""
+    """The source, and the variables after it in the order that they are computed.
+
+    A source that is dequantised int8 is in the run too, along with any other dequantisation of the same tensor.
+    """
     frontier: set[ir.Expr] = {result}
     run: list[ir.Var] = []
-    best = (result, []) if int8_quantisation(graph.producer(result, "dequantize")) else None
+    best = None
+    starts_at_int8 = passes_shared = False
     while bound := [variable for variable in frontier if variable in graph.bindings]:
         latest = max(bound, key=graph.position)
         call = graph.producer(latest, *ELEMENTWISE)
-        is_shared = not latest.same_as(result) and not set(graph.users(latest)) <= set(run)
         if call is None or tensor_shape(latest) != tensor_shape(result):
             break
-        if is_shared and not graph.producer(latest, "dequantize"):
-            break
+        is_int8 = int8_quantisation(graph.producer(latest, "dequantize")) is not None
+        if not latest.same_as(result) and not set(graph.users(latest)) <= set(run):
+            if not is_int8:
+                break
+            passes_shared = True
         run.append(latest)
         frontier = (frontier - {latest}) | {x for x in tensor_operands(call) if _scalar(graph, x) is None}
         if any(literal(x) is not None for x in frontier):
             break
-        if len(frontier) == 1:
-            (source,) = frontier
-            is_int8 = int8_quantisation(graph.producer(source, "dequantize")) is not None
-            if is_tensor(source, "float32") and tensor_shape(source) == tensor_shape(result):
-                # Once the run starts at an int8 tensor, it may only grow to an earlier one.
-                if is_int8 or best is None or not graph.producer(best[0], "dequantize"):
-                    best = (source, run[::-1])
+        if len(frontier) != 1:
+            continue
+        (source,) = frontier
+        if is_int8 and source.same_as(call.args[0]):
+            best, starts_at_int8 = (latest, run[::-1]), True
+            if passes_shared:  # the tensor exists anyway, and an earlier one would have to be kept for longer
+                break
+        elif not starts_at_int8 and is_tensor(source, "float32") and tensor_shape(source) == tensor_shape(result):
+            best = (source, run[::-1])
     return best

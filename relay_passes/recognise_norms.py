@@ -1,0 +1,117 @@
+"""Turns LayerNorm and RMSNorm that are spelt out in simpler operators into `nn.layer_norm` and `nn.rms_norm`."""
+
+import math
+
+import numpy as np
+import tvm
+from tvm import ir, relax
+
+from .evaluation import real_constant, reduced_axes, scalar_constant
+from .graph import Graph, constant, is_tensor, operator_name, rewrite_repeatedly, tensor_shape, with_main
+from .patterns.operands import either_order, padded_shape
+
+
+@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.RecogniseNorms")
+class RecogniseNorms:
+    """Finds x / sqrt(mean(x^2) + epsilon), where x may be centred first, and folds in the gamma and beta after it.
+
+    It declines types other than float32, axes other than the trailing ones, and a rounding in between.
+    """
+
+    def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
+        return with_main(module, rewrite_repeatedly(rewrite_repeatedly(module["main"], _recognise), _fold_affine))
+
+
+def _recognise(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    if not is_tensor(variable, "float32"):
+        return None
+    for numerator, radicand in _over_root(graph, variable):
+        if tensor_shape(numerator) != tensor_shape(variable):
+            continue
+        for spread, other in either_order(graph.producer(radicand, "add")):
+            epsilon = scalar_constant(graph, other)
+            if epsilon is None or not 0 <= epsilon < math.inf:
+                continue
+            if (norm := _norm(graph, numerator, spread, epsilon)) is not None:
+                return norm
+    return None
+
+
+def _over_root(graph: Graph, value: ir.Expr) -> list[tuple[ir.Expr, ir.Expr]]:
+    """The ways to read the value as numerator / sqrt(radicand)."""
+    if quotient := graph.producer(value, "divide"):
+        pairs = [(quotient.args[0], _base(graph, quotient.args[1], 0.5))]
+    else:
+        pairs = [(a, _base(graph, b, -0.5)) for a, b in either_order(graph.producer(value, "multiply"))]
+    return [(numerator, radicand) for numerator, radicand in pairs if radicand is not None]
+
+
+def _base(graph: Graph, value: ir.Expr, exponent: float) -> ir.Expr | None:
+    """What gives the value when raised to 2, 1/2 or -1/2."""
+    if call := graph.producer(value, {2: "square", 0.5: "sqrt", -0.5: "rsqrt"}[exponent]):
+        return call.args[0]
+    if (call := graph.producer(value, "power")) and scalar_constant(graph, call.args[1]) == exponent:
+        return call.args[0]
+    if exponent == 2 and (call := graph.producer(value, "multiply")) and call.args[0].same_as(call.args[1]):
+        return call.args[0]
+    if exponent < 0 and (call := graph.producer(value, "divide")) and scalar_constant(graph, call.args[0]) == 1:
+        return _base(graph, call.args[1], -exponent)
+    return None
+
+
+def _norm(graph: Graph, numerator: ir.Expr, spread: ir.Expr, epsilon: float) -> ir.Expr | None:
+    axes = _trailing_axes(graph, spread, "mean", "variance")
+    if not axes or graph.bindings[spread].args[0].ty.ndim != numerator.ty.ndim:
+        return None
+    reduced, data = graph.bindings[spread].args[0], _before_centring(graph, numerator, axes)
+    ones = np.ones(tensor_shape(numerator)[axes[0] :], np.float32)
+    if graph.producer(spread, "variance"):
+        measured = reduced
+    elif (squared := _base(graph, reduced, 2)) is None:
+        return None
+    elif data is None:
+        return relax.op.nn.rms_norm(numerator, constant(ones), axes, epsilon) if squared.same_as(numerator) else None
+    else:
+        measured = _before_centring(graph, squared, axes)  # exporters may centre twice
+    if data is None or measured is None or not measured.same_as(data):
+        return None
+    return relax.op.nn.layer_norm(data, constant(ones), constant(0 * ones), axes, epsilon)
+
+
+def _trailing_axes(graph: Graph, value: ir.Expr, *operators: str) -> list[int] | None:
+    """Those that it reduces, if they are the last ones and it keeps them."""
+    call = graph.producer(value, *operators)
+    if call is None or not call.attrs.keepdims:
+        return None
+    axes = reduced_axes(call)
+    return axes if axes == list(range(value.ty.ndim - len(axes), value.ty.ndim)) else None
+
+
+def _before_centring(graph: Graph, value: ir.Expr, axes: list[int]) -> ir.Expr | None:
+    """The x in x - mean(x)."""
+    call = graph.producer(value, "subtract")
+    if call is None or _trailing_axes(graph, call.args[1], "mean") != axes:
+        return None
+    return call.args[0] if graph.bindings[call.args[1]].args[0].same_as(call.args[0]) else None
+
+
+def _fold_affine(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    """A norm times a constant, or LayerNorm plus one, where the constant varies only along the normalised axes."""
+    call = graph.producer(variable, "multiply", "add")
+    is_product = operator_name(call) == "multiply"
+    for normalised, other in either_order(call):
+        norm = graph.producer(normalised, "nn.layer_norm", *(["nn.rms_norm"] if is_product else []))
+        if not norm or len(graph.users(normalised)) != 1 or tensor_shape(normalised) != tensor_shape(variable):
+            continue
+        rank, axes = variable.ty.ndim, [int(axis) for axis in norm.attrs.axes]
+        first = rank - len(axes)
+        is_plain = operator_name(norm) == "nn.rms_norm" or (norm.attrs.center and norm.attrs.scale)
+        if not is_plain or [axis % rank for axis in axes] != list(range(first, rank)):
+            continue
+        arrays = [array for x in (other, *norm.args[1:]) if (array := real_constant(graph, x)) is not None]
+        if len(arrays) != len(norm.args) or math.prod(padded_shape(other, rank)[:first]) != 1:
+            continue
+        vector, parameters = arrays[0].reshape(padded_shape(other, rank)[first:]), arrays[1:]
+        folded = [p * vector for p in parameters] if is_product else [parameters[0], parameters[1] + vector]
+        return ir.Call(norm.call.op, [norm.args[0], *map(constant, folded)], norm.attrs)
+    return None

@@ -1,0 +1,35 @@
+"""Loops that walk once along a run of bytes, in scalar registers."""
+
+from collections.abc import Callable
+
+from tvm_tiny.schedules.assembly import Assembly
+
+
+def unrolled(asm: Assembly, counter: str, count: int, block: int, emit: Callable[[int], None]) -> None:
+    """Cover `count` elements, `block` a turn and then the rest. `emit(n)` handles n and moves its pointers on."""
+    if count >= block:
+        with asm.loop(counter, count // block):
+            emit(block)
+    if count % block:
+        emit(count % block)
+
+
+def blocks_for(count: int) -> tuple[int, ...]:
+    """The unrollings worth offering for a run of this length: a fast one, then a compact one."""
+    return (16, 4) if count >= 32 else (4,)
+
+
+def loop_cost(count: int, block: int) -> int:
+    """The instructions that `unrolled` spends on counting."""
+    return 2 * (count // block) + 1 if count >= 2 * block else 0
+
+
+def store_saturated(asm: Assembly, value: str, shift: int, pointer: str, low: int = -128, high: int = 127) -> None:
+    """*pointer++ = clamp(value >> shift)."""
+    asm(f"ssat {value}, #8, {value}" + (f", asr #{shift}" if shift else ""))
+    for limit, condition, is_needed in ((low, "lt", low > -128), (high, "gt", high < 127)):
+        if is_needed:
+            compare = f"cmp {value}, #{limit}" if limit >= 0 else f"cmn {value}, #{-limit}"
+            move = f"mov{condition} {value}, #{limit}" if limit >= 0 else f"mvn{condition} {value}, #{~limit}"
+            asm(compare, f"it {condition}", move)
+    asm(f"strb {value}, [{pointer}], #1")

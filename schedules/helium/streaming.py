@@ -1,0 +1,31 @@
+"""Loops that walk once along a run of bytes, in vectors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tvm_tiny.schedules.assembly import Assembly
+
+
+@contextmanager
+def predicated(asm: Assembly, count: str, lane_bits: int) -> Iterator[None]:
+    """A loop, counted in lr, over as many elements as the register `count` says.
+
+    Lanes beyond the last element are neither read nor written, but pointers still move on by whole vectors.
+    """
+    asm(f"dlstp.{lane_bits} lr, {count}")
+    top = asm.place(asm.label())
+    yield
+    asm(f"letp lr, {top}")
+
+
+def vector_count(elements: int, lane_bits: int) -> int:
+    return -(-elements * lane_bits // 128)
+
+
+def store_rounded(asm: Assembly, vector: str, shift: int, pointer: str) -> None:
+    """Store four words as bytes, each shifted by 1 to 16 with ties upward and saturated, and move the pointer on.
+
+    There is no truncating form, because GNU as 2.40 assembles VQSHRNB as VQRSHRNB.
+    """
+    asm(f"vqrshrnb.s32 {vector}, {vector}, #{shift}", f"vqmovnb.s16 {vector}, {vector}")
+    asm(f"vstrb.32 {vector}, [{pointer}], #4")
