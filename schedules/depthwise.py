@@ -2,24 +2,32 @@
 
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tvm.script import tirx as T
+import numpy as np
 
 from .cores import Core, Isa
+from .depthwise_bands import cut_band
 from .depthwise_filter import Filter, portable_filters
+from .depthwise_layer import build_layer, layer_cost
 from .depthwise_plane import Plane, copied_pixels
-from .depthwise_weights import BLOCK_BYTES, BLOCK_COUNT, BLOCKS, TAPS, stored_forms
+from .depthwise_weights import stored_forms
+from .dsp.depthwise import dsp_filters
+from .helium.depthwise import helium_filters
 from .linear import Linear
-from .microkernel import Microkernel
-from .operator import Candidate, Kernel, Operator
-from .packed_stream import read_uint8
+from .operator import Candidate, Operator
 from .patches import Patches
+from .requantiser import Requantiser
 
-_CALL_COST = 7  # the arguments, the branch, and the loop around them
+_PLANE_LIMIT = 4096  # bytes; a larger one is cut into bands where it can be
+_CODE_LIMIT = 1280  # bytes of a filter; more would crowd a small instruction cache
+_WORTHWHILE_GAIN = 1.02
 _FILTERS = {
     Isa.PORTABLE: ("int8", portable_filters),
+    Isa.DSP: ("int16", dsp_filters),
+    Isa.HELIUM: ("int8", helium_filters),
 }
 
 
@@ -42,76 +50,37 @@ class Depthwise(Operator):
         return self.linear.outputs // self.patches.channels
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        for chosen in self._filters(core):
-            records, build = chosen.records, functools.partial(self._build, chosen)
+        """SIMD cores are also offered the portable kernels, which need less scratch."""
+        for chosen in (chosen for isa in dict.fromkeys([core.isa, Isa.PORTABLE]) for chosen in self._shortlist(isa)):
+            records, build = chosen.records, functools.partial(build_layer, self.patches, chosen)
             name = f"depthwise {chosen.name}" + (", by columns" if chosen.plane.transposed else "")
             yield Candidate(name, self._cost(chosen), build, records.weight_format, records.weight_bytes)
 
-    def _filters(self, core: Core) -> Iterator[Filter]:
-        for isa in dict.fromkeys([Isa.PORTABLE]):
-            dtype, filters = _FILTERS[isa]
-            for transposed in (False, True) if self.patches.vertical.positions > 1 else (False,):
-                plane = Plane.of(self.patches, self.linear.outputs, dtype, transposed)
-                for records in stored_forms(self.linear, plane):
-                    yield from filters(plane, records)
+    def _shortlist(self, isa: Isa) -> Iterator[Filter]:
+        """For each format, the least code that is about as fast as any, and the least code of all."""
+        by_format: dict[str, list[Filter]] = defaultdict(list)
+        for option in self._filters(isa):
+            by_format[option.records.weight_format].append(option)
+        for options in by_format.values():
+            options.sort(key=lambda option: (option.code_bytes, option.tile, self._cost(option)))
+            cached = [option for option in options if option.code_bytes <= _CODE_LIMIT] or options[:1]
+            least = min(map(self._cost, cached))
+            fast = next(option for option in cached if self._cost(option) <= least * _WORTHWHILE_GAIN)
+            yield from dict.fromkeys([fast, options[0]])
+
+    def _filters(self, isa: Isa) -> Iterator[Filter]:
+        (dtype, filters), requantiser = _FILTERS[isa], Requantiser.plan(self.linear.requantisation, isa)
+        for plane in self._planes(dtype):
+            for records in stored_forms(self.linear, requantiser, plane):
+                yield from filters(plane, records)
+
+    def _planes(self, dtype: str) -> list[Plane]:
+        patches, outputs = self.patches, self.linear.outputs
+        whole = Plane.of(patches, outputs, dtype, transposed=False)
+        count = math.ceil(whole.cells * np.dtype(dtype).itemsize / _PLANE_LIMIT)
+        if band := cut_band(patches, self.multiplier, count):
+            return [Plane.of(band, outputs, dtype, transposed=False)]
+        return [whole, Plane.of(patches, outputs, dtype, transposed=True)] if patches.vertical.size > 1 else [whole]
 
     def _cost(self, chosen: Filter) -> float:
-        plane = chosen.plane
-        filtering = self.multiplier * math.prod(chosen.blocks) * (chosen.cost + _CALL_COST)
-        padding = plane.cells - plane.major.copied * plane.minor.copied
-        return 3 * padding + self.patches.images * self.patches.channels * (chosen.gather_cost + _CALL_COST + filtering)
-
-    def _build(self, chosen: Filter) -> Kernel:
-        plane, packed, patches = chosen.plane, chosen.records.pack(), self.patches
-        gather = Microkernel("depthwise_gather", plane.gather_definition(), chosen.gather_assembly)
-        apply_taps = Microkernel("depthwise_filter", chosen.definition(), chosen.assembly)
-        images, channels, multiplier = patches.images, patches.channels, self.multiplier
-        x_bytes, y_bytes = patches.input_bytes // images, math.prod(plane.positions) * self.linear.outputs
-        is_sparse, dense_record_bytes = chosen.records.is_sparse, TAPS + self.linear.depth
-        dtype, zero_point, packed_bytes = plane.dtype, self.linear.input_zero_point, packed.size
-        first, end, total = plane.first_pixel, plane.first_pixel + plane.pixel_cells, plane.cells + chosen.slack
-        pitch, gap, words = plane.pitch, plane.pitch - plane.minor.copied, chosen.scratch_words
-        (lines, length), (block_lines, block_length) = plane.positions, chosen.block
-        line_step, step = plane.position_steps
-        y_line_step, y_step = plane.major.output_step, plane.minor.output_step
-        gaps, blocks, zeroed = plane.major.copied - 1, chosen.blocks, chosen.zeroed_words
-
-        @T.prim_func
-        def depthwise(
-            x: T.Buffer((images, x_bytes), "int8"),
-            records: T.Buffer((packed_bytes,), "int8"),
-            y: T.Buffer((images, y_bytes), "int8"),
-        ) -> None:
-            # A buffer of one element would be printed as a variable.
-            cells = T.alloc_buffer((max(total, 2),), dtype)
-            scratch = T.alloc_buffer((max(words, 2),), "int32")
-            for i in range(zeroed):
-                scratch[i] = 0
-            for i in range(first):
-                cells[i] = T.Cast(dtype, zero_point)
-            for line in range(gaps):
-                for i in range(gap):
-                    cells[first + (line + 1) * pitch - gap + i] = T.Cast(dtype, zero_point)
-            for i in range(end, total):
-                cells[i] = T.Cast(dtype, zero_point)
-
-            for image in range(images):
-                record: T.int32 = 0
-                for channel in range(channels):
-                    gather(x[image, channel], cells[first])
-                    for copy in range(multiplier):
-                        for major, minor in T.grid(*blocks):
-                            top = T.meta_var(T.min(major * block_lines, lines - block_lines))
-                            left = T.meta_var(T.min(minor * block_length, length - block_length))
-                            result = T.meta_var(top * y_line_step + left * y_step + channel * multiplier + copy)
-                            apply_taps(
-                                cells[top * line_step + left * step], records[record], y[image, result], scratch[0]
-                            )
-                        if is_sparse:
-                            record += BLOCKS + BLOCK_BYTES * read_uint8(records, record + BLOCK_COUNT)
-                        else:
-                            record += dense_record_bytes
-
-        # A channel's results then land only on its own pixels, in this image or an earlier one, which are gathered.
-        in_place = (0,) if multiplier == 1 and y_bytes <= x_bytes else ()
-        return Kernel(depthwise, (packed,), in_place)
+        return layer_cost(self.patches, chosen)

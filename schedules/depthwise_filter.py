@@ -15,14 +15,14 @@ from .depthwise_weights import (
     BLOCK_COUNT,
     BLOCK_TAPS,
     BLOCKS,
-    MULTIPLIER,
-    SHIFT,
+    BYTE_LIMIT,
     TAP_BYTES,
     TAPS,
+    WORDS,
     Records,
 )
 from .packed_stream import read_int32, read_uint8
-from .requantisation import doubling_high_multiply, saturate
+from .requantiser import requantise
 
 _PORTABLE_TILE = 4
 _UNROLLED_TAPS = 7  # of a line of the kernel
@@ -41,8 +41,8 @@ class Filter:
     assembly: Assembly | None = None
     gather_assembly: Assembly | None = None
     scratch_words: int = 0
-    zeroed_words: int = 0  # at the start of the scratch, before the first call
     overrun: int = 0  # cells that the assembly loads beyond those it needs
+    zeroed_words: int = 0  # at the start of the scratch, before the first call
     tile: int = 1  # positions whose sums the definition keeps at once
 
     @property
@@ -50,6 +50,11 @@ class Filter:
         """The last along each axis overlaps the one before, if need be."""
         lines, length = self.plane.positions
         return -(-lines // self.block[0]), -(-length // self.block[1])
+
+    @property
+    def code_bytes(self) -> int:
+        """Of the assembly."""
+        return self.assembly.code_bytes if self.assembly else 0
 
     @property
     def slack(self) -> int:
@@ -62,12 +67,10 @@ class Filter:
         y_line_step, y_step = plane.major.output_step, plane.minor.output_step
         tap_lines, taps = plane.tap_cells.shape
         is_sparse, block_tap_step = self.records.is_sparse, self.records.block_tap_step
-        record_bytes = BLOCKS + BLOCK_BYTES * 255 if is_sparse else TAPS + tap_lines * taps
+        record_bytes = BLOCKS + BLOCK_BYTES * BYTE_LIMIT if is_sparse else TAPS + tap_lines * taps
         cell_count, dtype = plane.reach(self.block) + self.slack, plane.dtype
         y_bytes, words = (lines - 1) * y_line_step + (length - 1) * y_step + 1, max(self.scratch_words, 1)
-        requantisation = self.records.linear.requantisation
-        zero_point, low, high = requantisation.zero_point, requantisation.low, requantisation.high
-        shifts_left = bool(requantisation.shifts.max() > 0)
+        requantiser = self.records.requantiser
         unrolled = taps if tile > 1 and taps <= _UNROLLED_TAPS else 1
 
         @T.inline
@@ -104,9 +107,8 @@ class Filter:
         ) -> None:
             sums = T.alloc_local((tile,), "int32")
             bias: T.int32 = read_int32(record, BIAS)
-            multiplier: T.int32 = read_int32(record, MULTIPLIER)
-            left: T.int32 = T.max(T.Cast("int32", record[SHIFT]), 0)
-            right: T.int32 = left - T.Cast("int32", record[SHIFT])
+            multiplier: T.int32 = read_int32(record, WORDS)
+            shift: T.int32 = read_int32(record, WORDS + 4)
             for line in range(lines):
                 for index in range(-(-length // tile)):
                     position: T.int32 = T.min(index * tile, length - tile)
@@ -114,9 +116,9 @@ class Filter:
                         sums[t] = bias
                     add_products(sums, cells, record, line * line_step + position * step)
                     for t in T.unroll(tile):
-                        value: T.int32 = doubling_high_multiply(sums[t] << left if shifts_left else sums[t], multiplier)
-                        value = (value + (((1 << right) + (value >> 31)) >> 1)) >> right
-                        y[line * y_line_step + (position + t) * y_step] = saturate(value + zero_point, low, high)
+                        requantise(
+                            requantiser, y, line * y_line_step + (position + t) * y_step, sums[t], multiplier, shift
+                        )
 
         return apply_taps
 

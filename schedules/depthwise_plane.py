@@ -98,13 +98,13 @@ class Plane:
         return (self.major.reach(positions[0]) - 1) * self.pitch + self.minor.reach(positions[1])
 
     def gather_definition(self) -> tirx.PrimFunc:
-        """From a channel's first pixel in the input to that pixel's cell. It leaves the padding alone."""
-        lines, length, pitch, dtype = self.major.copied, self.minor.copied, self.pitch, self.dtype
+        """Copies at least one line, from a pixel of the input to its cell. It leaves the padding alone."""
+        length, pitch, dtype = self.minor.copied, self.pitch, self.dtype
         line_step, step, cells = self.major.input_step, self.minor.input_step, self.pixel_cells
-        span = (lines - 1) * line_step + (length - 1) * step + 1
+        span = (self.major.copied - 1) * line_step + (length - 1) * step + 1
 
         @T.prim_func
-        def gather(x: T.Buffer((span,), "int8"), plane: T.Buffer((cells,), dtype)) -> None:
+        def gather(x: T.Buffer((span,), "int8"), plane: T.Buffer((cells,), dtype), lines: T.int32) -> None:
             for line in range(lines):
                 for i in range(length):
                     plane[line * pitch + i] = T.Cast(dtype, x[line * line_step + i * step])
