@@ -27,6 +27,7 @@ class RowIntrinsic:
     row: tirx.PrimFunc
     streamed: int = 1
     assembly: Callable[[int], Assembly] | None = None  # the body for a tile of so many rows
+    tile: Callable[[int], tirx.PrimFunc] | None = None  # a twin for so many rows that beats a loop over `row`
 
     @property
     def _output(self) -> int:
@@ -36,7 +37,8 @@ class RowIntrinsic:
         operands = self._operands(rows)
         index = ir.Var("row", "int32")
         loop = tirx.For(index, 0, rows, tirx.ForKind.SERIAL, self._row_body(operands, index))
-        return Microkernel(self.name, tirx.PrimFunc(operands, loop), self.assembly(rows) if self.assembly else None)
+        definition = self.tile(rows) if self.tile else tirx.PrimFunc(operands, loop)
+        return Microkernel(self.name, definition, self.assembly(rows) if self.assembly else None)
 
     def schedule(self, rows: int, tile: int) -> tirx.PrimFunc:
         """The layer for `rows` rows, `tile` at a time, and then the rows that are left over."""

@@ -6,8 +6,9 @@ from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.linear import Linear, MatrixKernel
 
 from .int8 import int8_kernels
+from .sparse import sparse_kernels
 
-FORMATS = (int8_kernels,)
+FORMATS = (int8_kernels, sparse_kernels)
 
 
 def matrix_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
