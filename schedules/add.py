@@ -33,7 +33,7 @@ class Add(Operator):
                 cost = dsp.add_cost(arithmetic, block, pairing)
                 yield Candidate(f"add dsp x{block}", cost, functools.partial(self._build, body))
         else:
-            yield Candidate("add", 10 * pairing.rows * pairing.width, self._build)
+            yield Candidate("add", 16 * pairing.rows * pairing.width, self._build)
 
     def _build(self, assembly: Callable[[int], Assembly] | None = None) -> Kernel:
         rows, width, arithmetic = self.pairing.rows, self.pairing.width, self.arithmetic

@@ -17,7 +17,7 @@ from .requantisation import saturate
 
 _BODIES = {Isa.DSP: dsp.scale_row, Isa.HELIUM: helium.scale_row}
 _ROW_COST = 30
-_FILL_COSTS = {Isa.PORTABLE: 2.0, Isa.DSP: 0.4, Isa.HELIUM: 0.125}  # an element
+_MASK_COSTS = {Isa.PORTABLE: 4.0, Isa.DSP: 0.1, Isa.HELIUM: 0.03}  # an element, in place, with a quarter zeroed
 _SCALE_COSTS = {Isa.PORTABLE: 7.0, Isa.DSP: 4.5, Isa.HELIUM: 1.5}
 
 
@@ -32,7 +32,7 @@ class MaskRows(Operator):
     output: Quantisation
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        an_element = (_FILL_COSTS if self.input == self.output else _SCALE_COSTS)[core.isa]
+        an_element = (_MASK_COSTS if self.input == self.output else _SCALE_COSTS)[core.isa]
         cost = self.rows * (_ROW_COST + an_element * self.width)
         yield Candidate("mask rows", cost, functools.partial(self._build, core.isa))
 

@@ -33,7 +33,7 @@ class Multiply(Operator):
                 cost = dsp.multiply_cost(block, pairing)
                 yield Candidate(f"multiply dsp x{block}", cost, functools.partial(self._build, body))
         else:
-            yield Candidate("multiply", 18 * pairing.rows * pairing.width, self._build)
+            yield Candidate("multiply", 21 * pairing.rows * pairing.width, self._build)
 
     def _build(self, assembly: Callable[[int], Assembly] | None = None) -> Kernel:
         rows, width, arithmetic = self.pairing.rows, self.pairing.width, self.arithmetic

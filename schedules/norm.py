@@ -75,7 +75,7 @@ class Norm(Operator):
                 cost = rows * dsp.row_cost(block, width)
                 yield Candidate(f"{name} dsp x{block}", cost, functools.partial(self._build, core.isa, body))
         else:
-            yield Candidate(name, rows * (80 + 17 * width), functools.partial(self._build, core.isa))
+            yield Candidate(name, rows * (80 + 23 * width), functools.partial(self._build, core.isa))
 
     def _pack(self, lanes: int, rounding: int) -> np.ndarray:
         """Epsilon's low and high word; then, for each `lanes` channels, their gains, and biases + rounding."""

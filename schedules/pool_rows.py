@@ -93,7 +93,7 @@ class PoolMaskedRows(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         pool = self.pool
-        cost = pool.batch * (_sum_cost(pool.rows, pool.width, core.isa) + 22 * pool.rows + 40 * pool.width)
+        cost = pool.batch * (_sum_cost(pool.rows, pool.width, core.isa) + 20 * pool.rows + 30 * pool.width)
         yield Candidate("pool masked rows", cost, functools.partial(self._build, core.isa))
 
     def _build(self, isa: Isa) -> Kernel:

@@ -48,8 +48,8 @@ class Softmax(Operator):
                 build = functools.partial(self._with_table, functools.partial(dsp.softmax, block, *arguments))
                 yield Candidate(f"softmax dsp x{block}", rows * dsp.row_cost(block, width), build)
         else:
-            yield Candidate("softmax", rows * (30 + 24 * width), self._with_table)
-        yield Candidate("softmax compact", rows * (30 + 42 * width), self._with_factors)
+            yield Candidate("softmax", rows * (30 + 32 * width), self._with_table)
+        yield Candidate("softmax compact", rows * (30 + 56 * width), self._with_factors)
 
     def _factors(self) -> np.ndarray:
         """uint64 [2, 16]: exp(-scale * d) for the high and the low four bits of a distance d from the maximum."""

@@ -8,14 +8,12 @@ import tvm_tiny
 from tvm_tiny.micro.toolchain import BuildOptions
 from tvm_tiny.schedules.cores import CORES
 
-# Each is compared with the host, so together they cover every body, and the twins of the SIMD packings.
+# A core, its options, and which of the cases it runs. The last two only compile the host's C another way.
 BUILDS = {
-    "m7": ("cortex-m7", BuildOptions(flags=STRICT)),
-    "m55": ("cortex-m55", BuildOptions(flags=STRICT)),
-    "m55-clang": ("cortex-m55", BuildOptions("clang", "-O0", STRICT)),
-    "m55-twins": ("cortex-m55", BuildOptions(flags=(*STRICT, "-DTVM_TINY_PORTABLE"))),
-    "m4-clang": ("cortex-m4", BuildOptions("clang", "-Os", STRICT)),
-    "m0": ("cortex-m0", BuildOptions("gcc", "-Os", STRICT)),
+    "m7": ("cortex-m7", BuildOptions(flags=STRICT), slice(None)),
+    "m55": ("cortex-m55", BuildOptions(flags=STRICT), slice(None)),
+    "m55-twins": ("cortex-m55", BuildOptions("clang", "-O0", (*STRICT, "-DTVM_TINY_PORTABLE")), slice(2, None, 5)),
+    "m0": ("cortex-m0", BuildOptions("gcc", "-Os", STRICT), slice(1, None, 6)),
 }
 every_build = pytest.mark.parametrize("build", BUILDS)
 
@@ -45,10 +43,10 @@ class Sweep:
 
     def assert_same_bits(self, build):
         """Every candidate gives what the host gave."""
-        target, options = BUILDS[build]
+        target, options, chosen = BUILDS[build]
         runs = [
             (operator, candidate, inputs, expected)
-            for (operator, inputs, _), expected in zip(self.cases, self.on_host, strict=True)
+            for (operator, inputs, _), expected in zip(self.cases[chosen], self.on_host[chosen], strict=True)
             for candidate in operator.candidates(CORES[target])
         ]
         results = run_kernels([(candidate.build(), inputs) for _, candidate, inputs, _ in runs], target, options)

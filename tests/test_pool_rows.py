@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from onnx import TensorProto
 from onnx_builder import Builder
 from sweeps import Sweep, assert_calibrates, assert_fuses, composites_of, every_build, extreme_rows
 
@@ -72,7 +73,7 @@ DIVISORS = {
     "plain": (count, []),
     "clamped": (lambda b, mask: b.Max(count(b, mask), 3.0), []),
     "expanded": (lambda b, mask: b.Clip(count(b, b.Expand(mask, np.array([2, 6, 8]))), 1e-9), []),
-    "any other": (lambda b, mask: b.Add(count(b, mask), 0.5), ["general"]),
+    "any other": (lambda b, mask: b.Add(count(b, mask), 0.5), ["general", "general"]),
 }
 
 
@@ -82,6 +83,20 @@ def test_a_masked_mean_is_one_layer(name):
     mask = b.input((np.arange(6) < b.rng.integers(1, 7, (3, 2, 1))).astype(np.float32)[..., None])
     total = b.ReduceSum(b.Mul(b.int8_input(2, 6, 8), mask), SEQUENCE, keepdims=0)
     assert_fuses(b, b.quantised(b.Div(total, divisor(b, mask))), [*before, "pool"])
+
+
+def test_the_divisor_may_count_the_mask_before_it_gets_its_last_axis():
+    b = Builder()
+    mask = b.input(b.rng.uniform(0, 1, (3, 2, 6)).astype(np.float32))
+    total = b.ReduceSum(b.Mul(b.int8_input(2, 6, 8), b.Unsqueeze(mask, np.array([-1]))), SEQUENCE, keepdims=0)
+    assert_fuses(b, b.quantised(b.Div(total, b.ReduceSum(mask, SEQUENCE))), ["pool"])
+
+
+def test_calibration_finds_a_masked_mean():
+    b = Builder()
+    mask = b.Cast(b.input(b.rng.integers(0, 2, (3, 1, 6, 1))), to=TensorProto.FLOAT)
+    total = b.ReduceSum(b.Mul(mask, b.float_input(1, 6, 8)), SEQUENCE)
+    assert_calibrates(b, b.Div(total, b.Max(b.ReduceSum(mask, SEQUENCE), 1.0)), ["pool"])
 
 
 def test_axes_that_are_not_neighbours_are_declined():

@@ -10,6 +10,7 @@ from tvm_tiny.relay_passes.graph import Graph, is_tensor, literal, tensor_shape
 from tvm_tiny.schedules.embedding import Embedding
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
+from .float_weights import float_embedding
 from .match import Match
 
 
@@ -29,8 +30,13 @@ def match_requantised_embedding(graph: Graph, result: ir.Var) -> Match | None:
     found = _look_up(graph, result)
     if found is None or (values := real_constant(graph, found[0])) is None:
         return None
-    _, ids, operator = found
-    return Match((), lambda _, output: dataclasses.replace(operator, table=output.quantise(values)), (ids,))
+    table, ids, operator = found
+    return Match(
+        (),
+        lambda _, output: dataclasses.replace(operator, table=output.quantise(values)),
+        (ids,),
+        build_float=lambda: float_embedding(graph, table, operator),
+    )
 
 
 def _look_up(graph: Graph, result: ir.Var) -> tuple[ir.Expr, ir.Expr, Embedding] | None:

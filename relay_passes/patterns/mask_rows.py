@@ -42,4 +42,4 @@ def masked_rows(graph: Graph, product: ir.Expr) -> tuple[ir.Expr, ir.Expr, int] 
 def _is_given(graph: Graph, mask: ir.Expr) -> bool:
     """Whether it is an input or a cast, as padding masks are. A computed gate may shrink the rows' range a lot."""
     source = trace_layout(graph, mask)[0]
-    return source not in graph.bindings or graph.producer(source, "astype") is not None
+    return any(map(source.same_as, graph.function.params)) or graph.producer(source, "astype") is not None

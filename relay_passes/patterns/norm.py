@@ -7,6 +7,7 @@ from tvm import ir
 
 from tvm_tiny.relay_passes.evaluation import real_constant
 from tvm_tiny.relay_passes.graph import Graph, operator_name, tensor_shape
+from tvm_tiny.schedules.floating.norm import FloatNorm
 from tvm_tiny.schedules.norm import Norm
 
 from .match import Match
@@ -27,5 +28,7 @@ def match_norm(graph: Graph, result: ir.Var) -> Match | None:
         return None
     rows, epsilon = math.prod(shape[:first]), float(call.attrs.epsilon)
     return Match(
-        (call.args[0],), lambda inputs, output: Norm.of(rows, gamma, beta, epsilon, inputs[0], output, centred=centred)
+        (call.args[0],),
+        lambda inputs, output: Norm.of(rows, gamma, beta, epsilon, inputs[0], output, centred=centred),
+        build_float=lambda: FloatNorm.of(rows, gamma, beta, epsilon, centred=centred),
     )

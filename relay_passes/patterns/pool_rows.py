@@ -37,7 +37,7 @@ def match_pool_masked_rows(graph: Graph, result: ir.Var) -> Match | None:
     found = masked_rows(graph, product)
     if found is None or found[2] != batch * rows:
         return None
-    data, values, _ = found
+    data, values = found[0], _without_reshape(graph, found[1])  # the divisor may see the mask in another shape
     stored, mask = stored_mask(graph, values)
     extras, divisor, floor = [stored], "none", 0.0
     if quotient:
@@ -91,7 +91,7 @@ def _counts(graph: Graph, count: ir.Expr, mask: ir.Expr, batch: int, rows: int) 
         return False
     source = without_broadcast(graph, reduction[0])
     is_by_row = row_count(source, tensor_shape(reduction[0])) == batch * rows
-    return is_by_row and _without_reshape(graph, source).same_as(_without_reshape(graph, mask))
+    return is_by_row and _without_reshape(graph, source).same_as(mask)
 
 
 def _without_reshape(graph: Graph, value: ir.Expr) -> ir.Expr:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from tvm import ir
 
 from tvm_tiny.relay_passes.graph import Graph, tensor_shape
+from tvm_tiny.schedules.floating.softmax import FloatSoftmax
 from tvm_tiny.schedules.quantisation import Quantisation
 from tvm_tiny.schedules.softmax import Softmax
 
@@ -30,4 +31,4 @@ def match_softmax(graph: Graph, result: ir.Var) -> Match | None:
         softmax = Softmax(math.prod(shape[:axis]), shape[axis], factor * inputs[0].scale, output)
         return softmax if softmax.is_accurate else None
 
-    return Match((data,), build)
+    return Match((data,), build, build_float=lambda: FloatSoftmax(math.prod(shape[:axis]), shape[axis], factor))

@@ -32,7 +32,12 @@ def requantise(asm: Assembly, requantiser: Requantiser, total: str, first: str, 
         return
     if requantiser.low == -128 or requantiser.high == 127:
         asm(f"ssat {total}, #8, {total}")
-    for limit, beyond, widest in ((requantiser.low, "lt", -128), (requantiser.high, "gt", 127)):
+    clamp_inside_int8(asm, total, requantiser.low, requantiser.high)
+
+
+def clamp_inside_int8(asm: Assembly, total: str, low: int, high: int) -> None:
+    """Apply whichever limits are tighter than int8's own."""
+    for limit, beyond, widest in ((low, "lt", -128), (high, "gt", 127)):
         if limit != widest:
             move = f"mov{beyond} {total}, #{limit}" if limit >= 0 else f"mvn{beyond} {total}, #{~limit}"
             asm(f"cmp {total}, #{limit}" if limit >= 0 else f"cmn {total}, #{-limit}", f"it {beyond}", move)

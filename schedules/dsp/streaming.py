@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 from tvm_tiny.schedules.assembly import Assembly
 
+from .requantisation import clamp_inside_int8
+
 
 def unrolled(asm: Assembly, counter: str, count: int, block: int, emit: Callable[[int], None]) -> None:
     """Cover `count` elements, `block` a turn and then the rest. `emit(n)` handles n and moves its pointers on."""
@@ -27,9 +29,5 @@ def loop_cost(count: int, block: int) -> int:
 def store_saturated(asm: Assembly, value: str, shift: int, pointer: str, low: int = -128, high: int = 127) -> None:
     """*pointer++ = clamp(value >> shift)."""
     asm(f"ssat {value}, #8, {value}" + (f", asr #{shift}" if shift else ""))
-    for limit, condition, is_needed in ((low, "lt", low > -128), (high, "gt", high < 127)):
-        if is_needed:
-            compare = f"cmp {value}, #{limit}" if limit >= 0 else f"cmn {value}, #{-limit}"
-            move = f"mov{condition} {value}, #{limit}" if limit >= 0 else f"mvn{condition} {value}, #{~limit}"
-            asm(compare, f"it {condition}", move)
+    clamp_inside_int8(asm, value, low, high)
     asm(f"strb {value}, [{pointer}], #1")
