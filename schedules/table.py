@@ -26,16 +26,16 @@ class Table(Operator):
     def candidates(self, core: Core) -> Iterator[Candidate]:
         size = self.size
         if core.isa is Isa.HELIUM:
-            build = functools.partial(self._build, lambda _: helium.look_up(size))
+            build = functools.partial(self._build, functools.partial(helium.look_up, size))
             yield Candidate("table helium", 10 + 4 * vector_count(size, 8), build)
         elif core.isa is Isa.DSP:
             for block in blocks_for(size):
-                build = functools.partial(self._build, lambda _, block=block: dsp.look_up(size, block))
+                build = functools.partial(self._build, functools.partial(dsp.look_up, size, block))
                 yield Candidate(f"table dsp x{block}", 10 + 3 * size + loop_cost(size, block), build)
         else:
             yield Candidate("table", 5 * size, self._build)
 
-    def _build(self, assembly: Callable[[int], Assembly] | None = None) -> Kernel:
+    def _build(self, body: Callable[[], Assembly] | None = None) -> Kernel:
         size = self.size
 
         @T.prim_func
@@ -44,4 +44,5 @@ class Table(Operator):
                 y[i] = table[read_uint8(x, i)]
 
         by_unsigned_byte = np.roll(self.entries, 128)
-        return Kernel(RowIntrinsic("table", row, assembly=assembly).schedule(1, 1), (by_unsigned_byte,), in_place=(0,))
+        intrinsic = RowIntrinsic("table", row, assembly=(lambda _rows: body()) if body else None)
+        return Kernel(intrinsic.schedule(1, 1), (by_unsigned_byte,), in_place=(0,))
