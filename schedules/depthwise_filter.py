@@ -71,7 +71,7 @@ class Filter:
         cell_count, dtype = plane.reach(self.block) + self.slack, plane.dtype
         y_bytes, words = (lines - 1) * y_line_step + (length - 1) * y_step + 1, max(self.scratch_words, 1)
         requantiser = self.records.requantiser
-        unrolled = taps if tile > 1 and taps <= _UNROLLED_TAPS else 1
+        unrolled = _unrolled_taps(plane, tile)
 
         @T.inline
         def accumulate(sums: T.Buffer, cells: T.Buffer, first: T.int32, tap: T.int8) -> None:
@@ -123,10 +123,19 @@ class Filter:
         return apply_taps
 
 
+def _unrolled_taps(plane: Plane, tile: int) -> int:
+    taps = plane.minor.sweep.taps
+    return taps if tile > 1 and taps <= _UNROLLED_TAPS else 1
+
+
 def portable_filters(plane: Plane, records: Records) -> Iterator[Filter]:
     lines, length = plane.positions
-    products = BLOCK_TAPS * records.mean_blocks if records.is_sparse else plane.tap_cells.size
-    gather_cost = 5 * plane.major.copied * (plane.minor.copied + 1)
+    gather_cost = 4 * plane.major.copied * (plane.minor.copied + 1)
     for tile in sorted({1, min(length, _PORTABLE_TILE)}):
-        cost = 30 + lines * math.ceil(length / tile) * (tile * (2 * products + 18) + 3 * products + 10)
+        taps = BLOCK_TAPS if records.is_sparse else _unrolled_taps(plane, tile)
+        turns = records.mean_blocks if records.is_sparse else plane.tap_cells.size / taps
+        # A turn of the innermost loop loads each cell once.
+        cells = {t * plane.position_steps[1] + k * plane.tap_steps[1] for t in range(tile) for k in range(taps)}
+        tile_cost = turns * (taps * (tile + 1) + len(cells) + 3) + 13 * tile + 8
+        cost = 30 + lines * math.ceil(length / tile) * tile_cost
         yield Filter(f"portable, {tile} at a time", plane, records, plane.positions, cost, gather_cost, tile=tile)

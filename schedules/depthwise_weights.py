@@ -70,7 +70,7 @@ def _block_sparse(dense: Records, cells: np.ndarray, tap_step: int) -> Records |
     starts = cells[:, ::BLOCK_TAPS].reshape(-1)
     order = np.argsort(starts)
     blocks = kernels.reshape(len(kernels), -1, BLOCK_TAPS)[:, order]
-    is_kept = blocks.any(2)
+    is_kept: np.ndarray = np.count_nonzero(blocks, axis=2) > 0
     runs = [_run_length(starts[order][kept], taps[kept]) for taps, kept in zip(blocks, is_kept, strict=True)]
     if max(map(len, runs)) > BYTE_LIMIT:
         return None

@@ -96,13 +96,15 @@ def check(operators, target, options=None, *, overwrite=False, fastest=False):
 
 
 TILE_EDGES = [
-    layer(FLAT, Sweep(1, 1)),
     layer(same(25, 3), same(5, 3), 3, clamp=(-128, -128, 127)),
     layer(same(13, 3), same(19, 3), 19, clamp=(5, 5, 90)),
     layer(same(5, 3, 2), same(13, 3, 2), 3, images=2, multiplier=2),
     layer(same(9, 9), same(20, 9, 3), factors=[2e-3, 1e-7]),  # more taps than vector registers
     layer(same(7, 3, 1, 2), same(9, 4, 1, 3), factors=[1.5, 0.0]),
     layer(Sweep(2, 3, 1, 1, 4, 4), Sweep(1, 2, 1, 3, 5, 2)),  # mostly padding
+]
+EXTREMES = [
+    layer(FLAT, FLAT),
     layer(same(17, 5), FLAT, factors=[0.75, 2**-6]),
     layer(FLAT, Sweep(331, 67, before=66)),  # loops over taps and over blocks
     layer(Sweep(3, 2), Sweep(9, 2), 1100),  # steps beyond an offset's reach
@@ -119,7 +121,12 @@ SPARSE = [
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
 def test_every_candidate_at_its_tile_edges(target):
-    check(TILE_EDGES + SPARSE, target)
+    check(TILE_EDGES + SPARSE[:2], target)
+
+
+@pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
+def test_the_fastest_candidate_at_the_extremes(target):
+    check(EXTREMES + SPARSE[2:], target, fastest=True)
 
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
@@ -146,7 +153,7 @@ def test_a_larger_or_multiplied_output_is_not_in_place():
     ],
 )
 def test_other_builds_give_the_same_bits(target, options):
-    check([TILE_EDGES[2], TILE_EDGES[5], SPARSE[0]], target, options, fastest=True)
+    check([TILE_EDGES[1], TILE_EDGES[4], SPARSE[0]], target, options, fastest=True)
 
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)

@@ -35,7 +35,7 @@ class FloatDepthwise(Operator):
         patches, weights = self.patches, self.linear.weights
         pixel = weights.depth * (4 * width + 3) + 6 * patches.vertical.taps + width * (self.linear.finish.cost + 1) + 15
         panels = tile_count(patches.channels, width) * weights.rows // patches.channels
-        return panels * (width * weights.row_cost + patches.count * pixel)
+        return panels * (weights.is_packed * width * weights.row_cost + patches.count * pixel)
 
     def _build(self, width: int) -> Kernel:
         patches, weights, constants = self.patches, self.linear.weights, self.linear.constants
@@ -43,6 +43,7 @@ class FloatDepthwise(Operator):
         size, multiplier = patches.images * patches.vertical.size * patches.horizontal.size, outputs // channels
         decode = weights.decoder() if weights.is_packed else None
         sweep = self._sweep(width, taps if decode else multiplier * taps)
+        scratch = width * taps if decode else 1
 
         @T.prim_func
         def depthwise(
@@ -52,7 +53,7 @@ class FloatDepthwise(Operator):
             affine: buffer_for(constants[2]),
             y: T.Buffer((patches.count * outputs,), "float32"),
         ) -> None:
-            panel = T.alloc_buffer((width * taps,), "float32")
+            panel = T.alloc_buffer((scratch,), "float32")
             for step, copy in T.grid(tile_count(channels, width), multiplier):
                 channel: T.int32 = tile_start(step, channels, width)
                 first: T.int32 = channel * multiplier + copy
@@ -88,7 +89,9 @@ class FloatDepthwise(Operator):
                             totals[c] += x[corner + offset * channels + c] * w[c * pitch + i * horizontal.taps + j]
                 for c in T.unroll(width):
                     output = T.meta_var(c * multiplier)
-                    y[target + output] = finish.apply(totals[c], finish.gain(affine, output), finish.bias(affine, output))
+                    y[target + output] = finish.apply(
+                        totals[c], finish.gain(affine, output), finish.bias(affine, output)
+                    )
                 target += outputs
 
         return Microkernel("float_depthwise", sweep)
