@@ -1,6 +1,6 @@
 """Turns each layer between int8 tensors into a composite function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import tvm
 from tvm import ir, relax
@@ -9,43 +9,56 @@ from tvm_tiny.schedules.operator import Operator
 
 from .composite import as_composite
 from .graph import FunctionBuilder, Graph, operator_name, rewrite, substitute, variables_in, with_main
+from .kept_layers import is_kept_in_float
 from .patterns import matches
 from .quantised import int8_quantisation
 
 # A layer is named after the node that does its work, rather than after a bias or activation that follows.
 _PRINCIPAL = ("nn.softmax", "matmul", "nn.conv1d", "nn.conv2d", "nn.layer_norm", "nn.rms_norm", "take")
 
+FoundLayer = tuple[Operator, list[ir.Expr]]  # and its arguments
+
 
 @tvm.transform.module_pass(opt_level=0, name="tvm_tiny.FuseLayers")
 class FuseLayers:
     """Fuses dequantize -> pattern -> quantize, so it declines a layer whose inputs or result stay in float."""
 
+    def __init__(self, keep_float: Sequence[str] = ()) -> None:
+        self.keep_float = keep_float
+
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
-        builder = relax.BlockBuilder(module.clone())
-        graph = Graph(module["main"])
-        calls: dict[ir.Var, ir.Expr] = {}
-        names: dict[ir.Var, str] = {}
-        needed = set(variables_in(graph.result))
-        # Backwards, so that the inside of a large layer is never built as smaller ones.
-        for variable, value in reversed(graph.bindings.items()):
-            if variable not in needed:
-                continue
-            if layer := _find_layer(graph, variable):
-                operator, arguments = layer
-                function, names[variable] = _extract(graph, variable, arguments)
-                symbol = f"{type(operator).__name__.lower()}_{graph.position(variable)}"
-                composite = as_composite(function, operator).with_attr("tvm_tiny.symbol", symbol)
-                value = calls[variable] = ir.Call(builder.add_func(composite, symbol), arguments)
-            needed.update(variables_in(value))
-        return with_main(builder.get(), rewrite(module["main"], lambda _, variable: calls.get(variable), names))
+        return fuse(module, lambda graph, variable: _find_layer(graph, variable, self.keep_float))
 
 
-def _find_layer(graph: Graph, variable: ir.Var) -> tuple[Operator, list[ir.Expr]] | None:
+def fuse(module: ir.IRModule, find_layer: Callable[[Graph, ir.Var], FoundLayer | None]) -> ir.IRModule:
+    """Replace each layer that is found, by its result, with the call of a composite function."""
+    builder = relax.BlockBuilder(module.clone())
+    graph = Graph(module["main"])
+    calls: dict[ir.Var, ir.Expr] = {}
+    names: dict[ir.Var, str] = {}
+    needed = set(variables_in(graph.result))
+    # Backwards, so that the inside of a large layer is never built as smaller ones.
+    for variable, value in reversed(graph.bindings.items()):
+        if variable not in needed:
+            continue
+        if layer := find_layer(graph, variable):
+            operator, arguments = layer
+            function, names[variable] = _extract(graph, variable, arguments)
+            symbol = f"{type(operator).__name__.lower()}_{graph.position(variable)}"
+            composite = as_composite(function, operator).with_attr("tvm_tiny.symbol", symbol)
+            value = calls[variable] = ir.Call(builder.add_func(composite, symbol), arguments)
+        needed.update(variables_in(value))
+    return with_main(builder.get(), rewrite(module["main"], lambda _, variable: calls.get(variable), names))
+
+
+def _find_layer(graph: Graph, variable: ir.Var, keep_float: Sequence[str]) -> FoundLayer | None:
     call = graph.producer(variable, "quantize")
     output = int8_quantisation(call)
     if not (call and output):
         return None
     for match in matches(graph, call.args[0]):
+        if is_kept_in_float(graph, call.args[0], match, keep_float):
+            return None
         sources = [source for value in match.activations if (source := graph.producer(value, "dequantize"))]
         inputs = [quantisation for source in sources if (quantisation := int8_quantisation(source))]
         if len(inputs) == len(match.activations) and (operator := match.build(inputs, output)):

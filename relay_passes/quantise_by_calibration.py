@@ -23,9 +23,10 @@ from .graph import (
     variables_in,
     with_main,
 )
-from .measure_ranges import measure_ranges
+from .kept_layers import is_kept_in_float
 from .patterns import Match, matches
 from .quantised import dequantize, int8_quantisation, quantize
+from .stock_execution import exposing, run_each
 
 _MASK_MAGNITUDE = 1e8  # no activation is this large, but a tensor that has had a mask added is
 _WEIGHT_SCALE_SPREAD = 2**12  # a nearly dead channel must not get a scale at which its bias overflows
@@ -40,12 +41,12 @@ class QuantiseByCalibration:
     It leaves alone arithmetic on masks, and tensors that are quantised already.
     """
 
-    def __init__(self, samples: Sequence[np.ndarray]) -> None:
-        self.samples = samples
+    def __init__(self, samples: Sequence[np.ndarray], keep_float: Sequence[str] = ()) -> None:
+        self.samples, self.keep_float = samples, keep_float
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
         graph = Graph(module["main"])
-        layers = _find_layers(graph)
+        layers = {v: m for v, m in _find_layers(graph).items() if not is_kept_in_float(graph, v, m, self.keep_float)}
         sources = {result: [trace_layout(graph, x)[0] for x in match.activations] for result, match in layers.items()}
         tensors = list(dict.fromkeys(x for result in layers for x in (*sources[result], result)))
         ranges = self._ranges(module, graph, tensors)
@@ -66,7 +67,7 @@ class QuantiseByCalibration:
     def _ranges(self, module: ir.IRModule, graph: Graph, tensors: list[ir.Expr]) -> dict[ir.Expr, tuple[float, float]]:
         constants = {x: array for x in tensors if (array := real_constant(graph, x)) is not None}
         variables = [x for x in tensors if x not in constants]
-        ranges = measure_ranges(module, variables, self.samples) if variables else {}
+        ranges = _measure_ranges(module, variables, self.samples) if variables else {}
         for tensor, (low, _) in sorted(ranges.items(), key=lambda item: graph.position(item[0])):
             if math.isnan(low):
                 raise ModelError(
@@ -74,6 +75,17 @@ class QuantiseByCalibration:
                     "Check the calibration samples and the weights before it."
                 )
         return ranges | {x: (float(array.min()), float(array.max())) for x, array in constants.items()}
+
+
+def _measure_ranges(
+    module: ir.IRModule, tensors: Sequence[ir.Var], samples: Sequence[np.ndarray]
+) -> dict[ir.Var, tuple[float, float]]:
+    """Each tensor's least and greatest value; NaN if it held one."""
+    lows, highs = np.full(len(tensors), np.inf), np.full(len(tensors), -np.inf)
+    for arrays in run_each(exposing(module, tensors), samples):
+        lows = np.minimum(lows, [array.min() for array in arrays])
+        highs = np.maximum(highs, [array.max() for array in arrays])
+    return {tensor: (float(low), float(high)) for tensor, low, high in zip(tensors, lows, highs, strict=True)}
 
 
 def _find_layers(graph: Graph) -> dict[ir.Var, Match]:

@@ -3,12 +3,13 @@
 import contextlib
 import math
 
+import numpy as np
 import tvm_ffi
 from tvm import ir, s_tir, tirx
 
 from .checked_index import checked_index, guard_indices
 from .footprint import buffer_bytes
-from .tir_traversal import ARITHMETIC, collect, shape_of
+from .tir_traversal import ARITHMETIC, collect, dtype_of, shape_of
 
 _CALL_INSTRUCTIONS = 40  # a function of libm
 
@@ -17,7 +18,19 @@ def schedule_general(function: tirx.PrimFunc) -> tirx.PrimFunc:
     """Inline what needs no buffer of its own, and check every index that comes from data."""
     if collect(function.body, s_tir.SBlock):
         function = _inline_intermediates(function)
+        function = function.with_body(tvm_ffi.structural_map(function.body, (s_tir.SBlock, _start_from_infinity)))
     return guard_indices(function, checked_index)
+
+
+def _start_from_infinity(block: s_tir.SBlock) -> s_tir.SBlock:
+    """TVM starts a maximum from the least finite float, which is wrong for a row that is all -inf."""
+    start = block.init.value if isinstance(block.init, tirx.BufferStore) else None
+    if not isinstance(start, tirx.FloatImm) or abs(start.value) != np.finfo(dtype_of(start)).max:
+        return block
+    infinity = tirx.FloatImm(dtype_of(start), math.copysign(math.inf, start.value))
+    init = tirx.BufferStore(block.init.buffer, infinity, block.init.indices)
+    rest = (block.alloc_buffers, block.match_buffers, block.annotations)
+    return s_tir.SBlock(block.iter_vars, block.reads, block.writes, block.name_hint, block.body, init, *rest)
 
 
 def _inline_intermediates(function: tirx.PrimFunc) -> tirx.PrimFunc:

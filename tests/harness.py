@@ -11,7 +11,7 @@ from tvm_tiny.frontend.model import read_model
 from tvm_tiny.micro.runner import execute
 from tvm_tiny.micro.toolchain import BuildOptions
 from tvm_tiny.options import Options
-from tvm_tiny.pipeline import graph_passes
+from tvm_tiny.pipeline import canonical_passes, fusion_passes
 from tvm_tiny.relay_passes.graph import FunctionBuilder, constant
 from tvm_tiny.relay_passes.layer import Layer, with_layer
 from tvm_tiny.relay_passes.legalise_operators import legalise_operators
@@ -23,14 +23,20 @@ ONE_CORE_AN_ISA = ("host", "cortex-m7", "cortex-m55")
 
 
 def kernels(module):
-    """The tuned kernels of a compiled module, by the first word of their names, and "general" for the rest."""
-    return ["general" if layer.general else layer.kernel.split()[0] for layer in module.report.layers]
+    """The tuned kernels of a compiled module, by the first word of their names, and "general" for the rest.
+
+    A float kernel is, for example, "dense float".
+    """
+    return [
+        "general" if layer.general else layer.kernel.split()[0] + " float" * layer.in_float
+        for layer in module.report.layers
+    ]
 
 
 def fused(model, calibration=None):
     """The Relax module with its composite functions. `calibration` is a dictionary of samples."""
     samples = None if calibration is None else list(calibration.values())
-    return graph_passes(Options(CORES["host"]), samples)(read_model(model, {}).module)
+    return fusion_passes(Options(CORES["host"]), samples)(canonical_passes()(read_model(model, {}).module))
 
 
 def run_with_stock_tvm(module, samples):

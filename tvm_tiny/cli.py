@@ -28,10 +28,13 @@ app = typer.Typer(
 Model = Annotated[Path, typer.Argument(help="The model file.", readable=False)]
 Target = Annotated[str, typer.Option(help=f"One of: {', '.join(CORES)}.")]
 Inputs = Annotated[
-    Path, typer.Option("--inputs", "-i", help="Samples, as .npz by input name, or .npy.", readable=False)
+    Path, typer.Option("--inputs", "-i", help="Samples, as .npz by input name, .npy or .csv.", readable=False)
 ]
 Calibration = Annotated[Path | None, typer.Option(help="Quantise to int8 with these samples.", readable=False)]
 InputShapes = Annotated[str | None, typer.Option(help='Sizes for open axes, as "x:[1,8] mask:[1,8]".')]
+KeepFloat = Annotated[
+    list[str] | None, typer.Option(help="A layer not to quantise; may be repeated, and hold * and ?.")
+]
 ModuleName = Annotated[str, typer.Option(help="The <name> in tvmgen_<name>_run.")]
 Optimize = Annotated[str, typer.Option(help="speed or size.")]
 Ram = Annotated[str | None, typer.Option(help="RAM budget, such as 320K.")]
@@ -45,6 +48,7 @@ def compile_command(
     output: Annotated[Path, typer.Option("--output", "-o", help="A .tar archive, or a folder.")] = Path("module.tar"),
     calibration: Calibration = None,
     input_shapes: InputShapes = None,
+    keep_float: KeepFloat = None,
     module_name: ModuleName = "default",
     optimize: Optimize = "speed",
     ram: Ram = None,
@@ -56,6 +60,7 @@ def compile_command(
         target,
         input_shapes,
         calibration=calibration,
+        keep_float=keep_float or (),
         module_name=module_name,
         optimize=optimize,
         ram=ram,
@@ -71,8 +76,10 @@ def verify_command(
     inputs: Inputs,
     target: Target = "cortex-m7",
     tolerance: Annotated[float | None, typer.Option(help="The largest relative L2 error that passes.")] = None,
+    by_layer: Annotated[bool, typer.Option("--by-layer", help="Also give the error after each layer.")] = False,
     calibration: Calibration = None,
     input_shapes: InputShapes = None,
+    keep_float: KeepFloat = None,
     module_name: ModuleName = "default",
     optimize: Optimize = "speed",
     ram: Ram = None,
@@ -84,6 +91,7 @@ def verify_command(
         target,
         input_shapes,
         calibration=calibration,
+        keep_float=keep_float or (),
         module_name=module_name,
         optimize=optimize,
         ram=ram,
@@ -91,7 +99,7 @@ def verify_command(
     )
     read_samples(inputs, module.inputs)  # so that bad samples are the only thing printed
     print(f"{module.report}\n")
-    module.verify(inputs, tolerance=tolerance)
+    module.verify(inputs, tolerance=tolerance, by_layer=by_layer)
 
 
 @app.command("run")

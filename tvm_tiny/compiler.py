@@ -1,12 +1,11 @@
 """`compile`: import, run the passes, fit the budget, emit."""
 
 import dataclasses
-import os
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
-import onnx
 import tvm
 
 from .aot.emit import emit
@@ -14,22 +13,26 @@ from .aot.program import Program
 from .aot.signature import signature
 from .budget import fit_budget
 from .errors import InputError
+from .frontend import tolerances
 from .frontend.model import read_model
+from .frontend.torch_export import export_to_onnx, is_torch_model
+from .layer_errors import check_layers
 from .module import Module
 from .options import Options, find_core, parse_size
-from .pipeline import graph_passes, lowering_passes
+from .pipeline import canonical_passes, fusion_passes, lowering_passes
 from .relay_passes.errors import ModelError
+from .relay_passes.kept_layers import check_layer_names
 from .samples import read_samples
-
-_CALIBRATED_TOLERANCE = 0.15
 
 
 def compile(
-    model: str | os.PathLike[str] | onnx.ModelProto,
+    model: object,
     target: str | tvm.target.Target = "cortex-m7",
     *,
     calibration: object = None,
     input_shapes: Mapping[str, Sequence[int]] | None = None,
+    example_inputs: object = None,
+    keep_float: str | Sequence[str] = (),
     module_name: str = "default",
     optimize: Literal["speed", "size"] = "speed",
     ram: int | str | None = None,
@@ -38,29 +41,41 @@ def compile(
     """Compile a model to C that computes what the model says.
 
     Args:
-        model: An ONNX model, or its path.
+        model: An ONNX or TFLite path, an ONNX model, a Relax IRModule, or a torch module or ExportedProgram.
         target: "host", a core such as "cortex-m4", or a TVM target with that `mcpu`.
         calibration: Sample inputs. If given, the model is quantised to int8.
         input_shapes: Sizes for inputs with open axes. An open first axis is otherwise 1.
+        example_inputs: For a torch module: a tensor, a tuple of them, or a dictionary by argument name.
+        keep_float: Layers not to quantise, by their names in the report. * and ? are wildcards.
         module_name: The <name> in tvmgen_<name>_run.
         optimize: Whether each layer gets its fastest or its smallest kernel. Results are the same.
         ram: A budget in bytes, or as "320K". Kernels give up speed to meet it; BudgetError if they cannot.
         flash: Likewise.
     """
-    options = Options(find_core(target), module_name, optimize, parse_size(ram, "RAM"), parse_size(flash, "flash"))
-    source = read_model(model, input_shapes or {})
+    kept = (keep_float,) if isinstance(keep_float, str) else tuple(keep_float)
+    options = Options(
+        find_core(target), module_name, optimize, parse_size(ram, "RAM"), parse_size(flash, "flash"), kept
+    )
+    source = read_model(export_to_onnx(model, example_inputs) if is_torch_model(model) else model, input_shapes or {})
     interface = Program(module_name, options.core, *signature(source.module, source.output_names), files={})
     samples = None if calibration is None else _calibration_samples(calibration, interface)
     try:
-        fused = graph_passes(options, samples)(source.module)
+        check_layer_names(source.module, options.keep_float)
+        canonical = canonical_passes()(source.module)
+        fused = fusion_passes(options, samples)(canonical)
         emitted = fit_budget(fused, options, lambda module: emit(lowering_passes(options)(module), interface))
     except ModelError as error:
         raise InputError(str(error)) from error
     files = {**emitted.program.files, f"src/{module_name}.relay": fused["main"].script()}
     reference = source.reference
     if samples is not None:
-        reference = dataclasses.replace(reference, tolerance=_CALIBRATED_TOLERANCE)
-    return Module(dataclasses.replace(emitted.program, files=files), emitted.report, reference)
+        reference = dataclasses.replace(reference, tolerance=tolerances.CALIBRATED)
+    return Module(
+        dataclasses.replace(emitted.program, files=files),
+        emitted.report,
+        reference,
+        functools.partial(check_layers, canonical, fused),
+    )
 
 
 def _calibration_samples(calibration: object, interface: Program) -> tuple[np.ndarray, ...]:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,18 +15,25 @@ from .micro.runner import execute
 from .profile import LayerProfile, Profile
 from .report import Report
 from .samples import parse_samples, read_samples
-from .verification import Verification, check_outputs
+from .verification import LayerCheck, Verification, check_outputs
 
 
 class Module:
     """C for one model and one core. `compile` and `load` make one.
 
     Samples are arrays by input name with a leading sample axis, or a bare array for one input, a single sample,
-    a list of dictionaries, N rows where the model's batch is 1, or the path of a .npz or .npy file.
+    a list of dictionaries, N rows where the model's batch is 1, or the path of a .npz, .npy or .csv file.
     """
 
-    def __init__(self, program: Program, report: Report, reference: Reference | None = None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        report: Report,
+        reference: Reference | None = None,
+        check_layers: Callable[[Sequence[np.ndarray]], tuple[LayerCheck, ...]] | None = None,
+    ) -> None:
         self._program, self._report, self._reference = program, report, reference
+        self._check_layers = check_layers
 
     @property
     def report(self) -> Report:
@@ -52,8 +60,11 @@ class Module:
         )
         return outputs[0] if len(outputs) == 1 else outputs
 
-    def verify(self, samples: object, *, tolerance: float | None = None) -> Verification:
-        """Print each output's error against the source model, and raise VerificationError if one is too large."""
+    def verify(self, samples: object, *, tolerance: float | None = None, by_layer: bool = False) -> Verification:
+        """Print each output's error against the source model, and raise VerificationError if one is too large.
+
+        With `by_layer`, also give the error after each layer, and name the one in which it grows most.
+        """
         if self._reference is None:
             raise InputError("An archive does not hold its source model. Verify the module that compile returns.")
         if tolerance is not None and not 0 <= tolerance < math.inf:
@@ -65,13 +76,15 @@ class Module:
             samples=len(actual[0]),
             tolerance=self._reference.tolerance if tolerance is None else tolerance,
             outputs=check_outputs(self.outputs, actual, self._reference.run(arrays)),
+            layers=self._check_layers(arrays) if by_layer and self._check_layers else (),
         )
         print(result)
         if not result.passed:
             worst = max(result.outputs, key=lambda output: output.error)
             raise VerificationError(
                 f"Output {worst.name!r} differs from {result.reference} by {worst.error:.3g}, over the tolerance of "
-                f"{result.tolerance:g}. If the model was calibrated, use samples that cover its real inputs."
+                f"{result.tolerance:g}. Verify with --by-layer to see where it grows; then calibrate on samples "
+                "that cover the real inputs, or keep that layer in float with --keep-float."
             )
         return result
 

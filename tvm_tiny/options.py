@@ -17,6 +17,7 @@ class Options:
     optimize: Literal["speed", "size"] = "speed"
     ram: int | None = None  # bytes
     flash: int | None = None
+    keep_float: tuple[str, ...] = ()  # names of layers, or patterns with * and ?
 
     def __post_init__(self) -> None:
         if not (isinstance(self.module_name, str) and re.fullmatch(r"[A-Za-z0-9_]{1,64}", self.module_name)):

@@ -6,10 +6,12 @@ import numpy as np
 from tvm import ir
 
 from .options import Options
+from .relay_passes.accumulate_halves_in_float import AccumulateHalvesInFloat
 from .relay_passes.check_constants import CheckConstants
 from .relay_passes.choose_kernels import ChooseKernels
 from .relay_passes.fold_constants import FoldConstants
 from .relay_passes.fold_padding import FoldPadding
+from .relay_passes.fuse_float_layers import FuseFloatLayers
 from .relay_passes.fuse_layers import FuseLayers
 from .relay_passes.lower_composites import LowerComposites
 from .relay_passes.lower_general import LowerGeneral
@@ -21,11 +23,12 @@ from .relay_passes.recognise_norms import RecogniseNorms
 from .relay_passes.sink_transposes import SinkTransposes
 
 
-def graph_passes(options: Options, calibration: Sequence[np.ndarray] | None) -> ir.transform.Pass:
-    """From an imported model to composite functions, each with a chosen kernel. Stock TVM can run the result."""
+def canonical_passes() -> ir.transform.Pass:
+    """From an imported model to one spelling of each layer. They change no result."""
     return ir.transform.Sequential(
         [
             # 1. Canonicalise.
+            AccumulateHalvesInFloat(),
             FoldConstants(),
             CheckConstants(),
             MakeQuantisationSigned(),
@@ -34,16 +37,26 @@ def graph_passes(options: Options, calibration: Sequence[np.ndarray] | None) -> 
             MoveChannelsLast(),
             SinkTransposes(),
             FoldConstants(),
+        ],
+        name="tvm_tiny.canonical_passes",
+    )
+
+
+def fusion_passes(options: Options, calibration: Sequence[np.ndarray] | None) -> ir.transform.Pass:
+    """From there to composite functions, each with a chosen kernel. Stock TVM can run the result."""
+    return ir.transform.Sequential(
+        [
             # 2. Quantise, only if asked. From here on every source looks like a QDQ file.
-            *([] if calibration is None else [QuantiseByCalibration(calibration)]),
+            *([] if calibration is None else [QuantiseByCalibration(calibration, options.keep_float)]),
             MoveDataAsInt8(),
             FoldConstants(),
             # 3. Fuse.
-            FuseLayers(),
+            FuseLayers(options.keep_float),
+            FuseFloatLayers(),
             # 4. Choose formats and kernels.
             ChooseKernels(options.core, options.optimize),
         ],
-        name="tvm_tiny.graph_passes",
+        name="tvm_tiny.fusion_passes",
     )
 
 

@@ -1,5 +1,6 @@
 """What a compiled model needs, and what each layer became."""
 
+import re
 import textwrap
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,11 @@ class LayerReport:
     constant_bytes: int  # a constant that layers share counts for the first
     scratch_bytes: int
     estimated_instructions: int
+
+    @property
+    def in_float(self) -> bool:
+        """Whether it has a tuned kernel for float32 activations, which says so after the operator's name."""
+        return not self.general and re.match(r"\w+ float\b", self.kernel) is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +70,13 @@ class Report:
         if general:
             lines.append(
                 f"{general} of {len(self.layers)} layers took TVM's general path, which is slower than a tuned kernel."
+            )
+        in_float = sum(layer.in_float for layer in self.layers)
+        # Integer and float layers meet only at a conversion.
+        if in_float and any(re.search("quanti[sz]e", layer.kernel) for layer in self.layers):
+            lines.append(
+                f"{in_float} of {len(self.layers)} layers of this quantised model run in float, "
+                "which is slower than an integer kernel."
             )
         return "\n".join(lines)
 

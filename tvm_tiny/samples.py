@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from tvm_tiny.aot.program import Tensor
+from tvm_tiny.csv_samples import read_csv
 from tvm_tiny.errors import InputError
 
 _HOW_TO_SAVE = "Save the samples with numpy.savez(path, input_name=array, ...) or numpy.save(path, array)."
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _NPY_MAGIC, _ZIP_MAGIC = b"\x93NUMPY", b"PK"
 # What NumPy and zipfile raise on a damaged file.
 _DAMAGE = (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
@@ -32,12 +34,12 @@ def read_samples(samples: object, inputs: Sequence[Tensor]) -> tuple[np.ndarray,
 
 
 def parse_samples(samples: object, inputs: Sequence[Tensor]) -> Samples:
-    """Takes arrays by input name, a list of such dictionaries, a bare array for one input, or a .npz or .npy path.
+    """Takes arrays by input name, a list of such dictionaries, a bare array for one input, or the path of a file.
 
     An array holds one sample, samples along a leading axis, or N rows where the input's batch is 1.
     """
     if isinstance(samples, str | os.PathLike):
-        samples = _load(Path(samples))
+        samples = _load(Path(samples), inputs)
     if isinstance(samples, list | tuple):
         if not samples and inputs:
             raise InputError("The list of samples is empty. Give at least one sample.")
@@ -50,9 +52,9 @@ def parse_samples(samples: object, inputs: Sequence[Tensor]) -> Samples:
     return Samples(stacked, all(array.shape == tensor.shape for array, tensor in zip(arrays, inputs, strict=True)))
 
 
-def _load(path: Path) -> np.ndarray | dict[str, np.ndarray]:
+def _load(path: Path, inputs: Sequence[Tensor]) -> np.ndarray | dict[str, np.ndarray]:
     if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a .npz or .npy file of samples.")
+        raise InputError(f"{path} is a folder. Name a .npz, .npy or .csv file of samples.")
     try:
         with path.open("rb") as file:
             magic = file.read(len(_NPY_MAGIC))
@@ -60,6 +62,7 @@ def _load(path: Path) -> np.ndarray | dict[str, np.ndarray]:
                 file.seek(0)
                 content = np.load(file, allow_pickle=False)
                 return content if isinstance(content, np.ndarray) else dict(content)
+            text = magic + file.read() if magic and path.suffix.lower() in _TEXT_SUFFIXES else None
     except FileNotFoundError:
         raise InputError(f"The samples file {path} does not exist. Check the path.") from None
     except OSError as error:
@@ -67,6 +70,8 @@ def _load(path: Path) -> np.ndarray | dict[str, np.ndarray]:
     except _DAMAGE as error:
         cause = "holds pickled objects, which are not loaded" if "pickle" in str(error) else "is truncated or damaged"
         raise InputError(f"{path} {cause}. {_HOW_TO_SAVE}") from error
+    if text:
+        return read_csv(path, text, inputs)
     raise InputError(f"{path} is {'not a NumPy file' if magic else 'empty'}. {_HOW_TO_SAVE}")
 
 

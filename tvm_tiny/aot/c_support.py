@@ -27,11 +27,17 @@ _TEMPLATES = {
     "bits_of": "uint32_t $name(float value) { union { float f; uint32_t u; } x = {value}; return x.u; }",
     "from_bits": "float $name(uint32_t bits) { union { uint32_t u; float f; } x = {bits}; return x.f; }",
     "load": """float $name(uint16_t half) {
+#if defined(__ARM_FP) && defined(__ARM_ARCH_PROFILE) && __ARM_ARCH_PROFILE == 'M'
+  union { uint32_t u; float f; } x = {half};
+  __asm__("vcvtb.f32.f16 %0, %0" : "+t"(x.f));
+  return x.f;
+#else
   union { uint32_t u; float f; } x = {(uint32_t)(half & 0x7FFF) << 13};
   if (x.u >= 0x0F800000u) x.u |= 0x7F800000u; /* infinity or NaN */
   else if (x.u >= 0x00800000u) x.u += 0x38000000u;
   else x.f = (float)(half & 0x3FF) * 0x1p-24f;
   return half & 0x8000 ? -x.f : x.f;
+#endif
 }""",
     "store": """uint16_t $name(float value) {
   union { float f; uint32_t u; } x = {value};

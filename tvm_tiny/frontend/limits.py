@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 from tvm_tiny.errors import InputError
 
@@ -10,6 +11,13 @@ NODES = 100_000  # once functions are inlined and recurrences unrolled
 NESTING = 32  # of functions and branches
 TENSOR_ELEMENTS = 2**28
 FOLDED_ELEMENTS = 2**30  # of all the constants that are computed while importing
+
+
+def check_file_size(path: Path, size: int) -> None:
+    if size > FILE_BYTES:
+        raise InputError(
+            f"{path} takes {size:,} bytes, beyond the limit of {FILE_BYTES:,}. Quantise or prune it first."
+        )
 
 
 def check_tensor_size(name: str, shape: Sequence[int]) -> None:

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
+from tvm_tiny.relay_passes.stock_execution import run_all
+
 from .onnx_file import fix_input_shapes, read_onnx
 from .onnx_importer import import_onnx
 from .onnx_reference import onnx_tolerance, run_onnxruntime
+from .relax_module import import_relax, output_names, relax_tolerance
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,13 @@ class Model:
 
 
 def read_model(source: object, input_shapes: Mapping[str, Sequence[int]]) -> Model:
+    if isinstance(source, ir.IRModule):
+        module = import_relax(source, input_shapes)
+        return Model(
+            module,
+            output_names(module),
+            Reference("stock TVM", functools.partial(run_all, module), relax_tolerance(module)),
+        )
     model = read_onnx(source)
     fix_input_shapes(model, input_shapes)
     reference = Reference("onnxruntime", functools.partial(run_onnxruntime, model), onnx_tolerance(model))

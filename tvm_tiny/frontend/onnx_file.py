@@ -1,7 +1,7 @@
 """Reads an ONNX model and gives its inputs fixed shapes."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import onnx
@@ -9,6 +9,8 @@ import onnx.inliner
 from google.protobuf.message import DecodeError
 
 from tvm_tiny.errors import InputError
+
+from . import limits
 
 _REMEDY = "Give the path of a whole .onnx file, such as torch.onnx.export writes."
 
@@ -22,17 +24,43 @@ def read_onnx(source: object) -> onnx.ModelProto:
         model, label = _load(Path(source)), str(source)
     else:
         raise InputError(
-            f"A {type(source).__name__} is not a model. Give an onnx.ModelProto or the path of a .onnx file."
+            f"A {type(source).__name__} is not a model. Give a file's path, an onnx.ModelProto, an IRModule or a torch model."
         )
     if not model.graph.output or not model.opset_import:
         raise InputError(f"{label} is not an ONNX model, or is truncated: it has no outputs or no opset. {_REMEDY}")
-    return onnx.inliner.inline_local_functions(model) if model.functions else model
+    limits.check_node_count(_count_nodes(model.graph.node, {(f.domain, f.name): f for f in model.functions}, {}))
+    try:
+        return onnx.inliner.inline_local_functions(model, convert_version=True) if model.functions else model
+    except (RuntimeError, ValueError, onnx.checker.ValidationError, onnx.shape_inference.InferenceError) as error:
+        raise InputError(f"The functions of {label} cannot be inlined: {error} Export the model again.") from None
+
+
+def _count_nodes(
+    nodes: Iterable[onnx.NodeProto],
+    functions: Mapping[tuple[str, str], onnx.FunctionProto],
+    counts: dict[tuple[str, str], int],
+    depth: int = 0,
+) -> int:
+    """As many as there will be once functions are inlined, without inlining them."""
+    if depth > limits.NESTING:
+        raise InputError(
+            f"The model's functions or branches nest deeper than the limit of {limits.NESTING}. Flatten the model."
+        )
+    total = 0
+    for node in nodes:
+        key = (node.domain, node.op_type)
+        if key in functions and key not in counts:
+            counts[key] = _count_nodes(functions[key].node, functions, counts, depth + 1)
+        graphs = [attribute.g for attribute in node.attribute if attribute.HasField("g")]
+        total += 1 + counts.get(key, 0) + sum(_count_nodes(g.node, functions, counts, depth + 1) for g in graphs)
+    return total
 
 
 def _load(path: Path) -> onnx.ModelProto:
     if path.is_dir():
         raise InputError(f"{path} is a folder. {_REMEDY}")
     try:
+        limits.check_file_size(path, path.stat().st_size)
         content = path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"The model {path} does not exist. Check the path.") from None
@@ -45,7 +73,10 @@ def _load(path: Path) -> onnx.ModelProto:
     except DecodeError:
         raise InputError(f"{path} is not an ONNX model, or is truncated. {_REMEDY}") from None
     try:
+        limits.check_file_size(path, len(content) + _external_bytes(model, path.parent))
         onnx.load_external_data_for_model(model, str(path.parent))
+    except InputError:
+        raise
     except (OSError, ValueError, onnx.checker.ValidationError) as error:
         raise InputError(
             f"The weights that {path} keeps in another file cannot be read: {error} "
@@ -54,9 +85,22 @@ def _load(path: Path) -> onnx.ModelProto:
     return model
 
 
+def _external_bytes(model: onnx.ModelProto, folder: Path) -> int:
+    """Refuses a location outside the model's folder, before anything there is touched."""
+    total = 0
+    for tensor in filter(onnx.external_data_helper.uses_external_data, model.graph.initializer):
+        stored = onnx.external_data_helper.ExternalDataInfo(tensor)
+        if Path(stored.location).is_absolute() or ".." in Path(stored.location).parts:
+            raise ValueError(f"{stored.location!r} is outside the model's folder.")
+        total += stored.length or (folder / stored.location).stat().st_size - (stored.offset or 0)
+    return total
+
+
 def graph_inputs(model: onnx.ModelProto) -> list[onnx.ValueInfoProto]:
     """Older files list their weights as inputs too."""
-    weights = {tensor.name for tensor in model.graph.initializer}
+    weights = {
+        tensor.name for tensor in (*model.graph.initializer, *(s.values for s in model.graph.sparse_initializer))
+    }
     return [value for value in model.graph.input if value.name not in weights]
 
 

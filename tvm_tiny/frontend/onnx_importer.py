@@ -22,7 +22,7 @@ from . import limits
 from .onnx_converters import CONVERTERS
 from .onnx_node import OnnxNode
 from .onnx_schemas import evaluate_node, function_body
-from .onnx_tensors import initializers, widen
+from .onnx_tensors import initializers, input_type, widen
 
 STANDARD_DOMAINS = ("", "ai.onnx")
 _EMITTED_OPSET = 21
@@ -100,6 +100,14 @@ class _Importer(onnx_frontend.ONNXGraphImporter):
 
     def _parse_graph_initializers(self, graph: onnx.GraphProto) -> None:
         self._nodes |= {name: self._constant(array) for name, array in initializers(graph)}
+
+    def _parse_graph_input(self, graph: onnx.GraphProto) -> None:
+        for value in graph.input:
+            if value.name not in self._nodes:
+                shape = [axis.dim_value for axis in value.type.tensor_type.shape.dim]
+                limits.check_tensor_size(value.name, shape)
+                parameter = ir.Var(value.name, relax.TensorType(shape, input_type(value)))
+                self._nodes[value.name] = self._inputs[value.name] = parameter
 
     def _construct_nodes(self, graph: onnx.GraphProto) -> None:
         for node in graph.node:

@@ -9,8 +9,8 @@ from tvm import ir, relax
 from tvm_tiny.relay_passes.graph import constant, tensor_shape
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
-from .onnx_windows import explicit_pads
 from .onnx_node import Converter, OnnxNode
+from .onnx_windows import explicit_pads
 
 
 def _real(node: OnnxNode, first: int, axis: int = 0) -> Any:

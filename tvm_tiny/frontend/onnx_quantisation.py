@@ -1,4 +1,4 @@
-"""QuantizeLinear and DequantizeLinear in all their forms: by blocks, and to types of fewer than eight bits or floats."""
+"""QuantizeLinear and DequantizeLinear in all their forms: by blocks, to fewer than eight bits, and to small floats."""
 
 from typing import Any
 

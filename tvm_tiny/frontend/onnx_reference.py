@@ -7,17 +7,18 @@ import onnx
 
 from tvm_tiny.errors import InputError
 
+from . import tolerances
 from .onnx_file import graph_inputs
 
 
 def onnx_tolerance(model: onnx.ModelProto) -> float:
     graph = model.graph
-    if any(node.op_type.endswith("QuantizeLinear") for node in graph.node):
-        return 0.08  # one differing rounding of an activation leads to many
+    if any(node.op_type.startswith(("QLinear", "QGemm", "QuantizeLinear", "DynamicQuantize")) for node in graph.node):
+        return tolerances.QUANTISED
     types = [tensor.data_type for tensor in graph.initializer] + [
         value.type.tensor_type.elem_type for value in graph.input
     ]
-    return 0.01 if onnx.TensorProto.FLOAT16 in types else 2e-4
+    return tolerances.HALF_FLOAT if onnx.TensorProto.FLOAT16 in types else tolerances.FLOAT
 
 
 def run_onnxruntime(model: onnx.ModelProto, samples: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """ONNX tensors as arrays that Relax can hold."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,6 +21,14 @@ def widen(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"tensors of {name} have no C type")
     return array
+
+
+def input_type(value: onnx.ValueInfoProto) -> str:
+    number = value.type.tensor_type.elem_type
+    name = onnx.TensorProto.DataType.Name(number).lower() if number in onnx.TensorProto.DataType.values() else "unknown"
+    if not re.fullmatch("bool|float|float16|double|u?int(8|16|32|64)", name):
+        raise InputError(f"Input {value.name!r} is unsupported: C has no type for {name}. Give it floats or integers.")
+    return onnx.helper.tensor_dtype_to_np_dtype(number).name
 
 
 def initializers(graph: onnx.GraphProto) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,7 +1,7 @@
-"""Runs a float model on this machine to see what values its tensors take."""
+"""Runs a Relax module on this machine with stock TVM, to calibrate it or to compare with it."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import tvm
@@ -13,27 +13,31 @@ from .graph import FunctionBuilder, Graph, with_main
 from .legalise_operators import legalise_operators
 
 
-def measure_ranges(
-    module: ir.IRModule, tensors: Sequence[ir.Var], samples: Sequence[np.ndarray]
-) -> dict[ir.Var, tuple[float, float]]:
-    """Each tensor's least and greatest value, NaN if it held one. `samples` has an array an input, samples first."""
+def exposing(module: ir.IRModule, tensors: Sequence[ir.Var]) -> ir.IRModule:
+    """The module, returning these tensors of its main function in place of its outputs."""
     graph, builder = Graph(module["main"]), FunctionBuilder()
     for variable, value in graph.bindings.items():
         builder.bind(variable, value)
     main = builder.finish(graph.function.params, ir.Tuple(list(tensors)), graph.function.attrs)
-    legalised = legalise_operators()(with_main(module, main))
+    return relax.transform.DeadCodeElimination()(with_main(module, main))
+
+
+def run_each(module: ir.IRModule, samples: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
+    """The outputs for each sample in turn. `samples` has an array an input, samples first."""
+    legalised = legalise_operators()(module)
     for name, function in legalised.functions_items():
         if isinstance(function, tirx.PrimFunc):
             legalised[name] = _for_this_machine(function)
     machine = relax.VirtualMachine(tvm.compile(legalised, target="llvm"), tvm.cpu())
-
-    lows, highs = np.full(len(tensors), np.inf), np.full(len(tensors), -np.inf)
     for sample in zip(*samples, strict=True) if samples else [()]:
         results = machine["main"](*(tvm.runtime.tensor(np.array(array, order="C")) for array in sample))
-        arrays = [np.from_dlpack(result) for result in results]
-        lows = np.minimum(lows, [array.min() for array in arrays])
-        highs = np.maximum(highs, [array.max() for array in arrays])
-    return {tensor: (float(low), float(high)) for tensor, low, high in zip(tensors, lows, highs, strict=True)}
+        yield [np.from_dlpack(result) for result in ([results] if isinstance(results, tvm.runtime.Tensor) else results)]
+
+
+def run_all(module: ir.IRModule, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """An array an output, samples first."""
+    copies = ([array.copy() for array in arrays] for arrays in run_each(module, samples))
+    return [np.stack(column) for column in zip(*copies, strict=True)]
 
 
 def _for_this_machine(function: tirx.PrimFunc) -> tirx.PrimFunc:

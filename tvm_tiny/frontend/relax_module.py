@@ -1,0 +1,79 @@
+"""A user's own Relax module as a source model."""
+
+from collections.abc import Mapping, Sequence
+
+from tvm import ir, relax
+
+from tvm_tiny.errors import InputError
+from tvm_tiny.relay_passes.graph import FunctionBuilder, Graph, is_tensor, operands, operator_name, with_main
+
+from . import tolerances
+
+
+def import_relax(source: ir.IRModule, shapes: Mapping[str, Sequence[int]]) -> ir.IRModule:
+    """`main` as one dataflow block of fixed shapes, with its parameters bound and its other Relax functions inlined."""
+    functions = {name.name_hint: function for name, function in source.functions_items()}
+    main = functions.pop("main", None)
+    if not isinstance(main, relax.Function):
+        raise InputError("The IRModule has no Relax function named 'main'. Give its entry function that name.")
+    if "params" in main.attrs:
+        weights = list(main.attrs["params"])
+        main = main.bind_params(dict(zip(list(main.params)[len(main.params) - len(weights) :], weights, strict=True)))
+    main = main.bind_symbolic_vars(_symbolic_sizes(main, shapes))
+    module = with_main(source, main)
+    for name, function in functions.items():
+        module[module.get_global_var(name)] = function.without_attr("global_symbol")
+    passes = [
+        relax.transform.InlinePrivateFunctions(),
+        relax.transform.CanonicalizeBindings(),
+        relax.transform.DeadCodeElimination(),
+    ]
+    module = ir.transform.Sequential(passes)(module)
+
+    graph, builder = Graph(module["main"]), FunctionBuilder()
+    for variable, value in graph.bindings.items():
+        if not (operands(value) or isinstance(value, ir.Var | ir.GenericConst)) or not _is_fixed(variable.ty):
+            raise InputError(
+                f"Variable {variable.name!r} is unsupported: it needs control flow, or its shape depends on the data. "
+                "Give a straight run of operators on tensors of fixed shape."
+            )
+        builder.bind(variable, value)
+    return with_main(module, builder.finish(graph.function.params, graph.result).with_attr("global_symbol", "main"))
+
+
+def _is_fixed(kind: ir.Type) -> bool:
+    if isinstance(kind, ir.TupleType):
+        return all(map(_is_fixed, kind.fields))
+    if not isinstance(kind, relax.TensorType):
+        return True  # shapes and scalars that operators take
+    return isinstance(kind.shape, relax.ShapeExpr) and all(isinstance(n, ir.prim.IntImm) for n in kind.shape.values)
+
+
+def _symbolic_sizes(main: relax.Function, shapes: Mapping[str, Sequence[int]]) -> dict[ir.Var, int]:
+    names = [parameter.name for parameter in main.params]
+    if unknown := [name for name in shapes if name not in names]:
+        raise InputError(f"The model has no input {unknown[0]!r}. Its inputs are: {', '.join(names)}.")
+    sizes: dict[ir.Var, int] = {}
+    for parameter in sorted(main.params, key=lambda parameter: parameter.name not in shapes):
+        if not isinstance(getattr(parameter.ty, "shape", None), relax.ShapeExpr):
+            raise InputError(f"Input {parameter.name!r} is not a tensor with a shape. Annotate it with one.")
+        axes, given = list(parameter.ty.shape.values), shapes.get(parameter.name)
+        for axis, size in zip(axes, given or [1], strict=False):
+            if isinstance(axis, ir.Var):
+                sizes.setdefault(axis, int(size))
+        fixed = [int(axis) if isinstance(axis, ir.prim.IntImm) else sizes.get(axis) for axis in axes]
+        if None in fixed or (given is not None and fixed != list(given)):
+            raise InputError(f"Input {parameter.name!r} has the shape {axes}. Give sizes that fit it in input_shapes.")
+    return sizes
+
+
+def relax_tolerance(module: ir.IRModule) -> float:
+    bindings = Graph(module["main"]).bindings
+    if any(operator_name(value) == "quantize" for value in bindings.values()):
+        return tolerances.QUANTISED
+    return tolerances.HALF_FLOAT if any(is_tensor(variable, "float16") for variable in bindings) else tolerances.FLOAT
+
+
+def output_names(module: ir.IRModule) -> tuple[str, ...]:
+    result = module["main"].ret_ty
+    return tuple(f"output{i}" for i in range(len(result.fields))) if isinstance(result, ir.TupleType) else ("output",)
