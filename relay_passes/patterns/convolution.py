@@ -13,6 +13,7 @@ from tvm_tiny.schedules.quantisation import Quantisation
 
 from .convolution_geometry import read_convolution
 from .epilogue import peel_epilogue
+from .float_weights import float_convolution
 from .match import Match, Weight
 
 
@@ -31,7 +32,9 @@ def match_convolution(graph: Graph, result: ir.Var) -> Match | None:
             return None
         return Dense(patches.count, linear) if patches.are_pixels else Convolution(patches, linear)
 
-    return Match((data,), build, weights=(Weight(weight, axes[0]),))
+    return Match(
+        (data,), build, weights=(Weight(weight, axes[0]),), build_float=lambda: float_convolution(graph, call, epilogue)
+    )
 
 
 def _as_matrix(stored: QuantisedConstant, axes: Sequence[int], groups: int) -> QuantisedConstant:

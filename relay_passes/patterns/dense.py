@@ -12,6 +12,7 @@ from tvm_tiny.schedules.dense import Dense
 from tvm_tiny.schedules.quantisation import Quantisation
 
 from .epilogue import peel_epilogue
+from .float_weights import float_dense
 from .match import Match, Weight
 
 
@@ -25,6 +26,7 @@ def match_dense(graph: Graph, result: ir.Var) -> Match | None:
     shape = tensor_shape(weight)
     if len(shape) < 2 or math.prod(shape[:-2]) != 1 or 0 in shape or real_constant(graph, weight) is None:
         return None
+    rows = math.prod(tensor_shape(data)[:-1])
 
     def build(inputs: Sequence[Quantisation], output: Quantisation) -> Dense | None:
         stored = quantised_constant(graph, weight)
@@ -34,6 +36,8 @@ def match_dense(graph: Graph, result: ir.Var) -> Match | None:
             *(a.reshape(shape[-2:]).T for a in (stored.integers, stored.scales)), stored.per_tensor
         )
         linear = epilogue.linear(by_output, inputs[0], output, float_product=stored.per_tensor)
-        return Dense(math.prod(tensor_shape(data)[:-1]), linear) if linear else None
+        return Dense(rows, linear) if linear else None
 
-    return Match((data,), build, weights=(Weight(weight, -1),))
+    return Match(
+        (data,), build, weights=(Weight(weight, -1),), build_float=lambda: float_dense(graph, rows, weight, epilogue)
+    )

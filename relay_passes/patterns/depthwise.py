@@ -11,6 +11,7 @@ from tvm_tiny.schedules.quantisation import Quantisation
 
 from .convolution_geometry import read_convolution
 from .epilogue import peel_epilogue
+from .float_weights import float_convolution
 from .match import Match, Weight
 
 
@@ -30,4 +31,9 @@ def match_depthwise(graph: Graph, result: ir.Var) -> Match | None:
         linear = epilogue.linear(QuantisedConstant(integers, scales, stored.per_tensor), inputs[0], output)
         return Depthwise(call.patches, linear) if linear else None
 
-    return Match((call.data,), build, weights=(Weight(call.weight, call.weight_axes[0]),))
+    return Match(
+        (call.data,),
+        build,
+        weights=(Weight(call.weight, call.weight_axes[0]),),
+        build_float=lambda: float_convolution(graph, call, epilogue),
+    )

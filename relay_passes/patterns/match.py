@@ -25,6 +25,7 @@ class Match:
     Calibration uses a match to learn which tensors to quantise. Fusion uses it once they are quantised: `build`
     gets the quantisation of each activation and of the result, and returns the integer operator, or None if it
     cannot be right for these values. The operator's inputs are the activations as int8, then the extras.
+    `build_float` gives the operator for activations that stay in float32, if there is one.
     """
 
     activations: tuple[ir.Expr, ...]  # float32, each a variable or a constant
@@ -32,6 +33,7 @@ class Match:
     extras: tuple[ir.Expr, ...] = ()  # taken as they are, such as token ids and masks
     weights: tuple[Weight, ...] = ()
     keeps_quantisation: bool = False  # calibration gives the result the first activation's scale and zero point
+    build_float: Callable[[], Operator | None] = lambda: None
 
 
 Pattern = Callable[[Graph, ir.Var], Match | None]

@@ -1,0 +1,1 @@
+"""Kernels for layers whose activations are float32."""

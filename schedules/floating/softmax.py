@@ -1,0 +1,80 @@
+"""The float softmax, whose exponentials attention shares."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tvm import ir
+from tvm.script import tirx as T
+
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+
+from .tile import pointer
+
+EXPONENTIAL_COST = 33  # instructions an element, with the search for the greatest
+
+# 2^f on [-1, 0] to a relative 1e-7, highest power first. Each C library would round its own exp differently.
+_POLYNOMIAL = (0.00094490306, 0.009205797, 0.055297356, 0.24018015, 0.6931437, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class FloatSoftmax(Operator):
+    """softmax(factor * x) of each row, for a positive factor."""
+
+    rows: int
+    width: int
+    factor: float
+
+    def candidates(self, core: Core) -> Iterator[Candidate]:
+        yield Candidate("softmax float", self.rows * (50 + self.width * (EXPONENTIAL_COST + 5)), self._build)
+
+    def _build(self) -> Kernel:
+        rows, width, exponentiate = self.rows, self.width, exponentials(self.factor)
+
+        @T.prim_func
+        def softmax(x: T.Buffer((rows, width), "float32"), y: T.Buffer((rows, width), "float32")) -> None:
+            total = T.alloc_local((1,), "float32")
+            for row in range(rows):
+                exponentiate(x[row, 0], y[row, 0], total[0], width)
+                reciprocal: T.float32 = T.float32(1) / total[0]
+                for k in range(width):
+                    y[row, k] *= reciprocal
+
+        return Kernel(softmax, in_place=(0,))
+
+
+@functools.cache
+def exponentials(factor: float) -> Microkernel:
+    """(x, y, total, count) writes exp(factor * (x - max(x))) to y, which may be x, and their sum to `total`.
+
+    As in any softmax, the sum is NaN if x holds NaN or +inf, or nothing but -inf.
+    """
+    to_power = factor / math.log(2)
+
+    @T.prim_func
+    def exponentiate(x: pointer(), y: pointer(), total: pointer(), count: T.int32) -> None:
+        greatest: T.float32 = x[0]
+        for k in range(1, count):
+            greatest = T.max(greatest, x[k])
+        running: T.float32 = T.float32(0)
+        for k in range(count):
+            power: T.float32 = (x[k] - greatest) * T.float32(to_power)
+            value: T.float32 = T.float32(0)
+            if power > T.float32(-126):
+                whole: T.int32 = T.Cast("int32", power)
+                fraction: T.float32 = power - T.Cast("float32", whole)
+                value = _two_to_the(fraction) * T.reinterpret("float32", (whole + 127) << 23)
+            else:
+                value = T.max(T.float32(0), power)  # zero, unless it is NaN
+            y[k] = value
+            running += value
+        total[0] = running
+
+    return Microkernel("float_exponentials", exponentiate)
+
+
+def _two_to_the(fraction: ir.Expr) -> ir.Expr:
+    return functools.reduce(lambda value, term: value * fraction + term, map(T.float32, _POLYNOMIAL))

@@ -1,0 +1,122 @@
+"""Block-sparse float weights."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from tvm import ir
+from tvm.script import tirx as T
+
+from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.packed_stream import read_int32, read_uint8
+
+from .stored import Stored, narrowest
+from .tile import LOAD_COSTS, Finish, pointer, tile_count, tile_start
+
+_BLOCKS = (4, 2, 1)
+_FARTHEST = 255
+_FEWEST_ZEROS = 0.2  # below this share, no size of block saves enough
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(Stored):
+    """The table holds the blocks that are kept, with a block of zeros wherever a gap is too long for a byte.
+
+    The codes are a word for each row, and one more: the number of blocks before it. Then comes a byte for each
+    block: its distance, in blocks, from the one before it or from the start of its row.
+    """
+
+    block: int
+
+    @property
+    def name(self) -> str:
+        return f"sparse {self.table_dtype} in blocks of {self.block}"
+
+    @property
+    def row_cost(self) -> float:
+        return 20 + 3 * self.depth + self._blocks_a_row * (5 + self.block * (1 + LOAD_COSTS[self.table_dtype]))
+
+    def product_cost(self, tile: int, count: int, finish: Finish) -> float:
+        """Of `product`, for `count` rows of x."""
+        block = 5 + self.block * (LOAD_COSTS[self.table_dtype] + 3 * tile) + tile - 1
+        return self.rows * (15 + tile_count(count, tile) * (self._blocks_a_row * block + tile * finish.cost + 15))
+
+    @property
+    def _blocks_a_row(self) -> float:
+        return self.table.size / self.block / self.rows
+
+    def _distance(self, codes: ir.Var, index: ir.Expr) -> ir.Expr:
+        """In weights."""
+        return read_uint8(codes, 4 * (self.rows + 1) + index) * self.block
+
+    def decoder(self) -> Microkernel:
+        depth, block, dtype, distance = self.depth, self.block, self.table_dtype, self._distance
+
+        @T.prim_func
+        def decode(codes: pointer("uint8"), table: pointer(dtype), y: pointer(), row: T.int32) -> None:
+            for k in range(depth):
+                y[k] = T.float32(0)
+            position: T.int32 = 0
+            end: T.int32 = read_int32(codes, 4 * row + 4)
+            for index in range(read_int32(codes, 4 * row), end):
+                position += distance(codes, index)
+                for j in T.unroll(block):
+                    y[position + j] = T.Cast("float32", table[index * block + j])
+
+        return Microkernel("decode_sparse", decode)
+
+    def product(self, tile: int, groups: int, finish: Finish) -> Microkernel:
+        """A `MatrixProduct`'s microkernel, which computes straight from the blocks for `tile` rows of x at a time."""
+        outputs, depth, block, dtype, distance = self.rows, self.depth, self.block, self.table_dtype, self._distance
+
+        @T.prim_func
+        def product(
+            x: pointer(),
+            codes: pointer("uint8"),
+            table: pointer(dtype),
+            affine: pointer(),
+            y: pointer(),
+            scratch: pointer(),
+            count: T.int32,
+        ) -> None:
+            totals = T.alloc_local((tile,), "float32")
+            for n in range(outputs):
+                start: T.int32 = read_int32(codes, 4 * n)
+                end: T.int32 = read_int32(codes, 4 * n + 4)
+                gain: T.float32 = finish.gain(affine, n)
+                bias: T.float32 = finish.bias(affine, n)
+                for step in range(tile_count(count, tile)):
+                    first: T.int32 = tile_start(step, count, tile)
+                    position: T.int32 = (first * groups + n // (outputs // groups)) * depth
+                    for r in T.unroll(tile):
+                        totals[r] = T.float32(0)
+                    for index in range(start, end):
+                        position += distance(codes, index)
+                        for j in T.unroll(block):
+                            weight: T.float32 = T.Cast("float32", table[index * block + j])
+                            for r in T.unroll(tile):
+                                totals[r] += x[position + r * groups * depth + j] * weight
+                    for r in T.unroll(tile):
+                        y[(first + r) * outputs + n] = finish.apply(totals[r], gain, bias)
+
+        return Microkernel(f"float_sparse_product_{tile}", product)
+
+
+def sparse_forms(values: np.ndarray) -> Iterator[Sparse]:
+    """One for each size of block that divides a row."""
+    rows, depth = values.shape
+    if np.count_nonzero(values) > (1 - _FEWEST_ZEROS) * values.size:
+        return
+    for block in (block for block in _BLOCKS if depth % block == 0):
+        blocks = values.reshape(rows, -1, block)
+        is_kept = blocks.any(2)
+        is_kept[0, 0] |= not is_kept.any()  # C has no empty array
+        row, position = np.nonzero(is_kept)
+        gaps = np.where(np.diff(row, prepend=-1) > 0, position, np.diff(position, prepend=0))
+        fillers = np.maximum(gaps - 1, 0) // _FARTHEST
+        ends = np.cumsum(fillers + 1)
+        distances, table = np.full(ends[-1], _FARTHEST, np.uint8), np.zeros((ends[-1], block), np.float32)
+        distances[ends - 1], table[ends - 1] = gaps - fillers * _FARTHEST, blocks[row, position]
+        starts = np.append(0, ends)[np.searchsorted(row, np.arange(rows + 1))]
+        codes = np.concatenate([starts.astype("<i4").view(np.uint8), distances])
+        yield Sparse(rows, depth, codes, narrowest(table.reshape(-1)), block)
