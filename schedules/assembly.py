@@ -1,7 +1,7 @@
 """A writer for the Thumb-2 bodies of microkernels."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from .cores import Isa
@@ -62,6 +62,20 @@ class Assembly:
         else:
             self(f"subs {counter}, {counter}, #1", f"bne {top}")
 
+    def repeat_step(self, counter: str, steps: int, copies: int, step: Callable[[], None]) -> None:
+        """Run `step` so many times, from at most `copies` copies of its code."""
+        ahead, unrolling, trips = split_steps(steps, copies)
+        for _ in range(ahead):
+            step()
+        if trips:
+            with self.loop(counter, trips):
+                for _ in range(unrolling):
+                    step()
+
+    def load_next(self, pointer: str, registers: Sequence[str]) -> None:
+        """Load aligned words into registers in ascending order, advancing the pointer."""
+        self(f"ldm {pointer}!, {register_list(registers)}" if registers[1:] else f"ldr {registers[0]}, [{pointer}], #4")
+
     def move(self, register: str, value: int) -> None:
         """Load any 32-bit constant, leaving the flags alone."""
         word = value & 0xFFFFFFFF
@@ -102,6 +116,14 @@ class Assembly:
     def code_bytes(self) -> int:
         """An upper bound: some instructions take two bytes."""
         return 4 * sum(not line.startswith("@") and not line.endswith(":") for line in self._lines)
+
+
+def split_steps(steps: int, copies: int) -> tuple[int, int, int]:
+    """(steps ahead of a loop, steps a trip, trips), with the fewest trips that `copies` copies of a step allow."""
+    if steps <= copies:
+        return steps, 0, 0
+    unrolling = next(size for size in range(copies, 0, -1) if size + steps % size <= copies)
+    return steps % unrolling, unrolling, steps // unrolling
 
 
 def register_list(registers: Sequence[str]) -> str:

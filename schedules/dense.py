@@ -18,10 +18,13 @@ class Dense(Operator):
     linear: Linear
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        for matrix in matrix_kernels(self.linear, self.rows, core):
+        # One row gains nothing in place, since its copy is as large as its result.
+        for matrix in matrix_kernels(self.linear, self.rows, core, in_place=self.rows > 1):
             build = functools.partial(self._build, matrix)
             yield Candidate(f"dense {matrix.name}", matrix.cost, build, matrix.weight_format, matrix.weight_bytes)
 
     def _build(self, matrix: MatrixKernel) -> Kernel:
-        in_place = (0,) if self.linear.outputs <= self.linear.depth else ()
-        return Kernel(matrix.intrinsic().schedule(self.rows, matrix.tile), (matrix.pack(),), in_place)
+        growth = self.linear.outputs - self.linear.depth  # of a row
+        in_place = (0,) if matrix.in_place and growth <= 0 else ()
+        lead = growth * self.rows if matrix.in_place and growth > 0 else None
+        return Kernel(matrix.intrinsic().schedule(self.rows, matrix.tile), (matrix.pack(),), in_place, lead)

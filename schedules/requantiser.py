@@ -1,6 +1,7 @@
 """A requantisation in the form that an instruction set computes fastest: two words a channel, and their meaning."""
 
 import enum
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,7 +63,7 @@ class Requantiser:
         first = 2 * np.where(vanishes, 2**30, multipliers) if isa is Isa.DSP else multipliers
         return cls(isa, rounding, np.stack([first, second], 1).astype(np.int32), zero_point, low, high)
 
-    @property
+    @functools.cached_property
     def is_shared(self) -> bool:
         """Whether all channels have the same words."""
         return bool(np.all(self.words == self.words[0]))

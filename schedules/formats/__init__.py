@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.linear import Linear, MatrixKernel
 
+from .int4 import int4_kernels
 from .int8 import int8_kernels
 from .sparse import sparse_kernels
 
-FORMATS = (int8_kernels, sparse_kernels)
+FORMATS = (int8_kernels, int4_kernels, sparse_kernels)
 
 
-def matrix_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
-    """The kernels of every format that holds these weights exactly."""
+def matrix_kernels(linear: Linear, rows: int, core: Core, *, in_place: bool = True) -> Iterator[MatrixKernel]:
+    """The kernels of every format that holds these weights exactly; if `in_place`, only those that allow it."""
     for kernels in FORMATS:
-        yield from kernels(linear, rows, core)
+        yield from (kernel for kernel in kernels(linear, rows, core) if kernel.in_place or not in_place)
