@@ -7,7 +7,8 @@ from tvm import ir, relax
 
 from tvm_tiny.schedules.operator import Operator
 
-from .composite import as_composite
+from .composite import call_composite
+from .evaluation import trace_layout
 from .graph import FunctionBuilder, Graph, operator_name, rewrite, substitute, variables_in, with_main
 from .kept_layers import is_kept_in_float
 from .patterns import matches
@@ -45,14 +46,14 @@ def fuse(module: ir.IRModule, find_layer: Callable[[Graph, ir.Var], FoundLayer |
             operator, arguments = layer
             function, names[variable] = _extract(graph, variable, arguments)
             symbol = f"{type(operator).__name__.lower()}_{graph.position(variable)}"
-            composite = as_composite(function, operator).with_attr("tvm_tiny.symbol", symbol)
-            value = calls[variable] = ir.Call(builder.add_func(composite, symbol), arguments)
+            value = calls[variable] = call_composite(builder, function, operator, symbol, arguments)
         needed.update(variables_in(value))
     return with_main(builder.get(), rewrite(module["main"], lambda _, variable: calls.get(variable), names))
 
 
 def _find_layer(graph: Graph, variable: ir.Var, keep_float: Sequence[str]) -> FoundLayer | None:
-    call = graph.producer(variable, "quantize")
+    is_transpose = graph.producer(variable, "permute_dims") is not None
+    call = graph.producer(trace_layout(graph, variable)[0] if is_transpose else variable, "quantize")
     output = int8_quantisation(call)
     if not (call and output):
         return None
@@ -61,8 +62,9 @@ def _find_layer(graph: Graph, variable: ir.Var, keep_float: Sequence[str]) -> Fo
             return None
         sources = [source for value in match.activations if (source := graph.producer(value, "dequantize"))]
         inputs = [quantisation for source in sources if (quantisation := int8_quantisation(source))]
-        if len(inputs) == len(match.activations) and (operator := match.build(inputs, output)):
-            return operator, [source.args[0] for source in sources] + list(match.extras)
+        build = match.transposed.get(variable) if is_transpose else match.build
+        if build and len(inputs) == len(match.activations) and (operator := build(inputs, output)):
+            return operator, [*(match.stored or (source.args[0] for source in sources)), *match.extras]
     return None
 
 

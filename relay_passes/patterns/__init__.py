@@ -7,6 +7,7 @@ from tvm import ir
 from tvm_tiny.relay_passes.graph import Graph, is_tensor, tensor_shape
 
 from .add import match_add, match_clipped_add
+from .attention import match_attention
 from .convolution import match_convolution
 from .dense import match_dense
 from .depthwise import match_depthwise
@@ -16,11 +17,13 @@ from .match import Match, Pattern
 from .multiply import match_multiply
 from .norm import match_norm
 from .pool_rows import match_pool_masked_rows, match_pool_rows
+from .pooling import match_pooling
 from .softmax import match_softmax
 from .table import match_table
 
 # Larger patterns come first: a dense layer ends in an addition, and a table takes any activation that is left.
 PATTERNS: tuple[Pattern, ...] = (
+    match_attention,
     match_dense,
     match_convolution,
     match_depthwise,
@@ -30,6 +33,7 @@ PATTERNS: tuple[Pattern, ...] = (
     match_requantised_embedding,
     match_pool_masked_rows,
     match_pool_rows,
+    match_pooling,
     match_clipped_add,
     match_table,
     match_add,

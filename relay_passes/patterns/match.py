@@ -1,13 +1,15 @@
 """What a pattern returns when it recognises a layer."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from tvm import ir
 
 from tvm_tiny.relay_passes.graph import Graph
 from tvm_tiny.schedules.operator import Operator
 from tvm_tiny.schedules.quantisation import Quantisation
+
+Build = Callable[[Sequence[Quantisation], Quantisation], Operator | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +31,13 @@ class Match:
     """
 
     activations: tuple[ir.Expr, ...]  # float32, each a variable or a constant
-    build: Callable[[Sequence[Quantisation], Quantisation], Operator | None]
+    build: Build
     extras: tuple[ir.Expr, ...] = ()  # taken as they are, such as token ids and masks
     weights: tuple[Weight, ...] = ()
     keeps_quantisation: bool = False  # calibration gives the result the first activation's scale and zero point
     build_float: Callable[[], Operator | None] = lambda: None
+    stored: tuple[ir.Expr, ...] = ()  # int8 tensors that the operator reads through strides, in the activations' stead
+    transposed: Mapping[ir.Var, Build] = field(default_factory=dict)  # transposes of the int8 result that it can write
 
 
 Pattern = Callable[[Graph, ir.Var], Match | None]
