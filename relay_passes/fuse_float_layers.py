@@ -6,6 +6,7 @@ from tvm import ir
 from .fuse_layers import FoundLayer, fuse
 from .graph import Graph, is_tensor
 from .patterns import matches
+from .patterns.float_attention import find_float_attention
 
 
 @tvm.transform.module_pass(opt_level=0, name="tvm_tiny.FuseFloatLayers")
@@ -17,6 +18,8 @@ class FuseFloatLayers:
 
 
 def _find_layer(graph: Graph, variable: ir.Var) -> FoundLayer | None:
+    if attention := find_float_attention(graph, variable):
+        return attention
     for match in matches(graph, variable):
         is_float = all(is_tensor(value, "float32") for value in match.activations)
         if is_float and (operator := match.build_float()):
