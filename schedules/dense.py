@@ -19,12 +19,14 @@ class Dense(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         # One row gains nothing in place, since its copy is as large as its result.
-        for matrix in matrix_kernels(self.linear, self.rows, core, in_place=self.rows > 1):
+        in_place = self.rows > 1 and self.linear.outputs <= self.linear.depth
+        for matrix in matrix_kernels(self.linear, self.rows, core, in_place=in_place):
             build = functools.partial(self._build, matrix)
             yield Candidate(f"dense {matrix.name}", matrix.cost, build, matrix.weight_format, matrix.weight_bytes)
 
     def _build(self, matrix: MatrixKernel) -> Kernel:
         growth = self.linear.outputs - self.linear.depth  # of a row
         in_place = (0,) if matrix.in_place and growth <= 0 else ()
-        lead = growth * self.rows if matrix.in_place and growth > 0 else None
+        unread = 0 if matrix.in_place else matrix.tile * self.linear.depth  # of x, while a call writes its results
+        lead = growth * self.rows + unread if growth > 0 else None
         return Kernel(matrix.intrinsic().schedule(self.rows, matrix.tile), (matrix.pack(),), in_place, lead)

@@ -44,8 +44,8 @@ class Linear:
 class MatrixKernel:
     """One way to store a Linear's weights and apply them to rows.
 
-    The intrinsic's row function takes (x [depth], packed, y [outputs], scratch). If `in_place`, y may start at x
-    when outputs <= depth: each microkernel reads a row before it writes that row's or a later row's result.
+    The intrinsic's row function takes (x [depth], packed, y [outputs], scratch). If `in_place`, each microkernel
+    reads a row before it writes that row's or a later row's result, so y may start at x when outputs <= depth.
     """
 
     name: str

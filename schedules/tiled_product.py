@@ -38,9 +38,8 @@ def tile_shapes(core: Core, coding: Coding) -> tuple[tuple[int, int], ...]:
 
 def tiled_products(tiles: WeightTiles, rows: int) -> Iterator[TiledProduct]:
     """Each unrolling; and where safety in place costs a copy, with and without it."""
-    safeties = (True,) if tiles.isa is Isa.DSP else (True, False) if tiles.outputs <= tiles.depth else (False,)
     steps = -(-tiles.depth // tiles.step)
-    for in_place in safeties:
+    for in_place in (True,) if tiles.isa is Isa.DSP else (False, True):
         for copies in dict.fromkeys(min(copies, steps) for copies in UNROLLINGS[tiles.isa]):
             yield TiledProduct(tiles, rows, copies, tiles.outputs, in_place)
 
@@ -116,7 +115,7 @@ def tiled_kernel(
         tile,
         functools.partial(product.tiles.pack, linear),
         functools.partial(_intrinsic, name, products, tile),
-        in_place=product.in_place or linear.outputs > linear.depth,
+        in_place=product.in_place,
     )
 
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.linear import Linear, MatrixKernel
 
+from .codebook import codebook_kernels
 from .int4 import int4_kernels
 from .int8 import int8_kernels
 from .sparse import sparse_kernels
 
-FORMATS = (int8_kernels, int4_kernels, sparse_kernels)
+FORMATS = (int8_kernels, int4_kernels, codebook_kernels, sparse_kernels)
 
 
 def matrix_kernels(linear: Linear, rows: int, core: Core, *, in_place: bool = True) -> Iterator[MatrixKernel]:

@@ -1,0 +1,36 @@
+"""2-bit codebooks: four centroids for each group of weights, and an index for each weight."""
+
+from collections.abc import Iterator
+
+from tvm_tiny.schedules.codebook_panels import panel_kernels
+from tvm_tiny.schedules.codebook_tiles import CodebookTiles
+from tvm_tiny.schedules.codebooks import Codebooks
+from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.helium.codebook import direct_product
+from tvm_tiny.schedules.linear import Linear, MatrixKernel
+from tvm_tiny.schedules.requantiser import Requantiser
+from tvm_tiny.schedules.subset_sums import subset_sum_kernels
+from tvm_tiny.schedules.tiled_product import RowProducts, tile_shapes, tiled_kernel, tiled_products
+
+from .int8 import int8_coding
+
+
+def codebook_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
+    """Kernels that take a row at a time, and kernels that share each decoding between rows."""
+    codebooks = Codebooks.find(linear.weights)
+    if codebooks is None or codebooks.nbytes >= linear.weights.size:
+        return
+    requantiser, coding = Requantiser.plan(linear.requantisation, core.isa), int8_coding(linear, core)
+
+    def tiles(width: int) -> CodebookTiles:
+        return CodebookTiles(linear.outputs, linear.depth, width, coding, requantiser, codebooks=codebooks)
+
+    if core.isa is Isa.HELIUM:
+        for product in tiled_products(tiles(4), 1):
+            products = RowProducts(product, rows, core, direct_product)
+            yield tiled_kernel("codebook", codebooks.description, codebooks.nbytes, linear, products)
+    else:
+        yield from subset_sum_kernels(codebooks, linear, rows, core)
+    shapes = [shape for shape in tile_shapes(core, coding) if shape[0] > 1]
+    height, width = next((shape for shape in shapes if shape[0] <= rows), shapes[-1])
+    yield from panel_kernels(tiles(width), linear, rows, min(height, rows), core)
