@@ -20,7 +20,7 @@ class Epilogue:
     """clip(gain * product + bias, low, high), with a gain and a bias for each index of the last axis."""
 
     product: ir.Expr
-    gain: np.ndarray  # float64, positive
+    gain: np.ndarray  # float64, not zero
     bias: np.ndarray  # float64
     low: float = -math.inf
     high: float = math.inf
@@ -33,17 +33,19 @@ class Epilogue:
         `float_product` multiplies the two scales in float32, as TFLite Micro does for a dense layer with one scale.
         """
         scales = weights.scales[:, 0]
-        if np.any(weights.scales != scales[:, None]) or weights.integers.min() < -128 or weights.integers.max() > 127:
+        integers = weights.integers * np.sign(self.gain).astype(np.int64)[:, None]
+        if np.any(weights.scales != scales[:, None]) or integers.min() < -128 or integers.max() > 127:
             return None
-        step = self.gain * (
+        step = np.abs(self.gain) * (
             scales * np.float32(source.scale) if float_product else scales.astype(np.float64) * source.scale
         )
-        bias = np.rint(self.bias / step)
+        # A file gives its int32 bias the step rounded to float32. Only that brings every bit of a large one back.
+        bias = np.rint(self.bias / np.where(step < np.finfo(np.float32).tiny, step, step.astype(np.float32)))
         if not np.all(np.abs(bias) < 2**31):
             return None
         low, high = (int(limit) for limit in result.quantise([self.low, self.high]))
         requantisation = Requantisation.from_factors(step / result.scale, result.zero_point, low, high)
-        linear = Linear(weights.integers.astype(np.int8), bias.astype(np.int64), source.zero_point, requantisation)
+        linear = Linear(integers.astype(np.int8), bias.astype(np.int64), source.zero_point, requantisation)
         return linear if linear.sum_bounds().max() < 2**31 else None
 
 
@@ -79,7 +81,7 @@ def _peel_step(graph: Graph, epilogue: Epilogue) -> Epilogue | None:
         if name in ("add", "subtract"):
             bias = epilogue.bias + epilogue.gain * (vector if name == "add" else -vector)
             return dataclasses.replace(epilogue, product=tensor, bias=bias)
-        if np.all(vector > 0):
+        if np.all(vector != 0):
             return dataclasses.replace(
                 epilogue, product=tensor, gain=epilogue.gain * vector ** (1 if name == "multiply" else -1)
             )

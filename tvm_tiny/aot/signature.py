@@ -1,17 +1,29 @@
 """The inputs and outputs of a model, as the C interface shows them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from tvm import ir
+from tvm import ir, relax
 
 from tvm_tiny.errors import InputError
+from tvm_tiny.relay_passes.attributes import decode, encode
 from tvm_tiny.relay_passes.evaluation import layout_step, quantisation_arrays, trace_layout
 from tvm_tiny.relay_passes.graph import Graph, Node, operands, tensor_shape
+from tvm_tiny.schedules.quantisation import Quantisation
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
 from .c_names import NameSupply
 from .c_types import stored_type
 from .program import Tensor
+
+_EDGES = "tvm_tiny.edges"
+
+
+def with_declared_edges(main: relax.Function, quantisations: Sequence[Quantisation | None]) -> relax.Function:
+    """For a format that declares the scale of each input, then each output. As in microTVM, its outputs also keep
+    their own names in C.
+    """
+    return main.with_attr(_EDGES, encode(quantisations))
 
 
 def signature(module: ir.IRModule, output_names: Sequence[str]) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
@@ -21,12 +33,18 @@ def signature(module: ir.IRModule, output_names: Sequence[str]) -> tuple[tuple[T
         operands(result) if isinstance(result, ir.Tuple) else [result if isinstance(result, ir.Var) else graph.result]
     )
     members = NameSupply(["workspace"])  # TVMGEN_<M>_WORKSPACE_SIZE is taken
+    declared = decode(graph.function.attrs[_EDGES]) if _EDGES in graph.function.attrs else ()
     outputs = []
     for index, (name, value) in enumerate(zip(output_names, results, strict=True)):
         source = graph.producer(trace_layout(graph, value)[0], "quantize")
-        outputs.append(_tensor(name, members.fresh("output" if len(results) == 1 else f"output{index}"), value, source))
+        member = name if declared else "output" if len(results) == 1 else f"output{index}"
+        outputs.append(_tensor(name, members.fresh(member), value, source))
     inputs = [_tensor(x.name, members.fresh(x.name), x, _first_dequantize(graph, x)) for x in graph.function.params]
-    return tuple(inputs), tuple(outputs)
+    edges = inputs + outputs
+    for index, quantisation in enumerate(declared):
+        if quantisation:
+            edges[index] = replace(edges[index], scale=quantisation.scale, zero_point=quantisation.zero_point)
+    return tuple(edges[: len(inputs)]), tuple(edges[len(inputs) :])
 
 
 def _first_dequantize(graph: Graph, value: ir.Var) -> Node | None:
