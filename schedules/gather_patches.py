@@ -18,19 +18,6 @@ def gather_patches(patches: Patches, zero_point: int, isa: Isa) -> Microkernel:
     line_bytes, inside = patches.line_bytes, horizontal.inside
     whole, clipped, blank = _whole(patches, isa), _clipped(patches, isa), _blank(patches, isa)
 
-    @T.inline
-    def copy_border(x, rows, origin, start, top, left):  # type: ignore[no-untyped-def]
-        blank(rows[start], zero_point)
-        first_line: T.int32 = _first_tap(vertical, top)
-        first_tap: T.int32 = _first_tap(horizontal, left)
-        lines: T.int32 = _end_tap(vertical, top) - first_line
-        taps: T.int32 = _end_tap(horizontal, left) - first_tap
-        if lines > 0 and taps > 0:
-            source: T.int32 = first_line * vertical.dilation * line_bytes + first_tap * horizontal.dilation * channels
-            clipped(
-                x[origin + source], rows[start + (first_line * horizontal.taps + first_tap) * channels], lines, taps
-            )
-
     @T.prim_func
     def gather(
         x: T.Buffer((patches.input_bytes,), "int8"),
@@ -51,7 +38,15 @@ def gather_patches(patches: Patches, zero_point: int, isa: Isa) -> Microkernel:
                 stretch = T.min(count - done, inside.stop - column)
                 whole(x[origin], rows[done * depth], stretch)
             else:
-                copy_border(x, rows, origin, done * depth, top, left)
+                blank(rows[done * depth], zero_point)
+                first_line: T.int32 = _first_tap(vertical, top)
+                first_tap: T.int32 = _first_tap(horizontal, left)
+                lines: T.int32 = _end_tap(vertical, top) - first_line
+                taps: T.int32 = _end_tap(horizontal, left) - first_tap
+                if lines > 0 and taps > 0:
+                    origin += first_line * vertical.dilation * line_bytes + first_tap * horizontal.dilation * channels
+                    skipped: T.int32 = (first_line * horizontal.taps + first_tap) * channels
+                    clipped(x[origin], rows[done * depth + skipped], lines, taps)
             done += stretch
             column += stretch
             if column == horizontal.positions:
@@ -70,8 +65,9 @@ def gather_cost(patches: Patches, calls: int, isa: Isa) -> float:
 
     by_tap = horizontal.taps * (copy(channels) + 3)
     line = copy(horizontal.taps * channels) + 1 if horizontal.dilation == 1 else by_tap
+    clipped_line = 1.5 * line if patch_assembly.clips_by_predication(patches, isa) else by_tap
     stretches = min(calls + patches.images * len(patches.vertical.inside), patches.whole_count)
-    border = _BORDER_COST + copy(patches.depth) / 2 + 0.75 * lines * (by_tap + 7)
+    border = _BORDER_COST + copy(patches.depth) / 2 + 0.75 * lines * (clipped_line + 7)
     whole = _STRETCH_COST * stretches + patches.whole_count * (lines * line + 3)
     return _CALL_COST * calls + whole + (patches.count - patches.whole_count) * border
 

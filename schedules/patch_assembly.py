@@ -30,16 +30,31 @@ def clipped_patch(patches: Patches, isa: Isa) -> Assembly:
     vertical, horizontal, channels = patches.vertical, patches.horizontal, patches.channels
     copier = _Copier(isa, channels)
     asm, taps, source_line, target_line = copier.asm, "r9", "r10", "r11"
-    line = copier.counted(copier.run(), taps, horizontal.dilation * channels, channels)
+    is_one_run = clips_by_predication(patches, isa)
     with asm.function():
-        asm(f"mov {taps}, r3", f"mov {source_line}, r0", f"mov {target_line}, r1")
-        copier.prepare()
+        asm(f"mov {source_line}, r0", f"mov {target_line}, r1")
+        if is_one_run:
+            asm.move(taps, channels)
+            asm(f"mul r3, r3, {taps}")
+        else:
+            asm(f"mov {taps}, r3")
+            copier.prepare()
         top = asm.place(asm.label())
-        line.emit()
+        if is_one_run:
+            asm("dlstp.8 lr, r3")
+            vector = asm.place(asm.label())
+            asm("vldrb.8 q0, [r0], #16", "vstrb.8 q0, [r1], #16", f"letp lr, {vector}")
+        else:
+            copier.counted(copier.run(), taps, horizontal.dilation * channels, channels).emit()
         asm.add(source_line, source_line, vertical.dilation * patches.line_bytes)
         asm.add(target_line, target_line, horizontal.taps * channels)
         asm(f"mov r0, {source_line}", f"mov r1, {target_line}", "subs r2, r2, #1", f"bne {top}")
     return asm
+
+
+def clips_by_predication(patches: Patches, isa: Isa) -> bool:
+    """Whether each line of a clipped patch is copied in one tail-predicated loop, rather than tap by tap."""
+    return isa is Isa.HELIUM and patches.horizontal.dilation == 1
 
 
 def blank_patch(patches: Patches, isa: Isa) -> Assembly:

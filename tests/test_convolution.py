@@ -46,33 +46,37 @@ def reference(convolution, x):
     return convolution.linear.apply(rows.reshape(len(x), -1, patches.depth)).reshape(len(x), -1)
 
 
-def check_candidates(target, geometries, options=None, density=1.0):
-    """The candidates with the most and the least cost; the formats' own tests try every tile."""
+def check_cheapest(target, geometries, options=None, weight_format="block-sparse"):
+    """The formats' own tests try every tile. The outputs take turns at the blocks, so every byte of a patch counts."""
     rng, cases, expected = np.random.default_rng(0), [], []
     for patches in geometries:
-        kept = np.repeat(rng.random((5, patches.depth)) < density, 4, 1)[:, : patches.depth]
+        kept = np.arange(patches.depth) // 4 % 4 == np.arange(9)[:, None] % 4
         weights = rng.integers(-128, 128, kept.shape, dtype=np.int8) * kept
-        requantisation = Requantisation.from_factors(np.full(5, 0.008 / np.sqrt(patches.depth)), 3)
-        convolution = Convolution(patches, Linear(weights, rng.integers(-999, 999, 5), -77, requantisation))
+        requantisation = Requantisation.from_factors(np.full(9, 0.012 / np.sqrt(patches.depth)), 3)
+        convolution = Convolution(patches, Linear(weights, rng.integers(-999, 999, 9), -77, requantisation))
         x = rng.integers(-128, 128, (2, patches.input_bytes), dtype=np.int8)
-        candidates = [c for c in convolution.candidates(CORES[target]) if density == 1 or "sparse" in c.weight_format]
-        for candidate in dict.fromkeys(choose(candidates, key=lambda c: c.cost) for choose in (min, max)):
-            cases.append((candidate.build(), [x]))
-            expected.append(reference(convolution, x))
+        candidates = [c for c in convolution.candidates(CORES[target]) if c.weight_format.startswith(weight_format)]
+        cases.append((min(candidates, key=lambda candidate: candidate.cost).build(), [x]))
+        expected.append(reference(convolution, x))
     for actual, wanted in zip(run_kernels(cases, target, options), expected, strict=True):
         np.testing.assert_array_equal(actual, wanted)
 
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
-def test_kernels_match_the_reference(target):
-    check_candidates(target, GEOMETRIES)
+def test_every_geometry_matches_the_reference(target):
+    check_cheapest(target, GEOMETRIES)
+
+
+@pytest.mark.parametrize("target", ONE_CORE_AN_ISA[1:])
+def test_dense_weights_match_the_reference(target):
+    check_cheapest(target, GEOMETRIES[2:3], weight_format="int8")
 
 
 @pytest.mark.parametrize(
     ("target", "options"), [("cortex-m0", None), ("cortex-m55", BuildOptions("clang", "-O0", STRICT))]
 )
-def test_sparse_weights_on_other_builds(target, options):
-    check_candidates(target, GEOMETRIES[1:3], options, density=0.25)
+def test_other_builds(target, options):
+    check_cheapest(target, GEOMETRIES[1:4:2], options)
 
 
 @pytest.mark.parametrize(

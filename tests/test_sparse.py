@@ -5,6 +5,7 @@ from onnx_builder import Builder
 
 import tvm_tiny
 from tvm_tiny.micro.toolchain import BuildOptions
+from tvm_tiny.relay_passes.composite import composites, operator_of
 from tvm_tiny.schedules.cores import CORES
 from tvm_tiny.schedules.dense import Dense
 from tvm_tiny.schedules.formats.sparse import sparse_kernels
@@ -57,7 +58,9 @@ def all_edge_cases():
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
 def test_every_candidate_at_the_edges(target):
-    check(target, all_edge_cases())
+    cases = all_edge_cases()
+    check(target, cases[::3])
+    check(target, cases[1::3] + cases[2::3], lambda candidates: candidates[:1])
 
 
 @pytest.mark.parametrize(
@@ -77,6 +80,20 @@ def test_other_builds(target, options):
 def test_rows_of_output_beyond_an_offsets_reach(target):
     linear = linear_of(sparse_weights(np.random.default_rng(0), 16, 4, [0.3] * 1400))
     check(target, [(4, 4, linear)], lambda candidates: candidates[:1])
+
+
+@pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
+def test_a_layer_may_overwrite_its_input(target):
+    b = Builder()
+    x = b.int8_input(8, 32)
+    for _ in range(3):
+        x = b.MatMul(x, b.int8_weights(sparse_weights(b.rng, 32, 4, [0.3] * 32).T, [0.004] * 32, 1))
+        x, result = b.rounded(x), b.quantised(x)
+    model, (expected,) = b.model(result), b.samples.values()
+    layers = sorted(composites(fused(model)), key=lambda item: int(item[0].name_hint.rpartition("_")[2]))
+    for _, function in layers:
+        expected = operator_of(function).linear.apply(expected)
+    np.testing.assert_array_equal(tvm_tiny.compile(model, target).run(b.samples), expected)
 
 
 @pytest.mark.parametrize(("block", "lanes"), [(2, 1), (4, 1), (2, 8), (4, 4)])

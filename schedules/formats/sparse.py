@@ -53,16 +53,17 @@ def _kernels(runs: RunLengths, weight_format: str, rows: int, core: Core) -> Ite
 
 
 def _portable_cost(runs: RunLengths, rows: int, core: Core) -> float:
-    block = 6 + runs.block * (1 + 2 * rows)
-    call = 30 + (2 * rows + 3) * runs.linear.depth + block * runs.counts.sum() + (12 + 17 * rows) * runs.linear.outputs
-    return float(call * (2 if core.baseline else 1))
+    block, output = 7 + runs.block * (1 + 2 * rows), 38 + 20 * rows
+    if core.baseline:  # it spills registers, and calls a function for each long multiply
+        block, output = 2 * block, 30 + 95 * rows
+    return float(30 + (2 * rows + 3) * runs.linear.depth + block * runs.counts.sum() + output * runs.linear.outputs)
 
 
 def _intrinsic(runs: RunLengths, requantiser: Requantiser, tile: int, unrolling: int) -> RowIntrinsic:
     body = _BODIES.get(requantiser.isa)
     padded_depth = -(-runs.linear.depth // runs.block) * runs.block
     scratch_bytes = body.scratch_bytes(runs, tile) if body else tile * padded_depth
-    definition = functools.partial(_definition, runs, requantiser, scratch_bytes)
+    definition = functools.cache(functools.partial(_definition, runs, requantiser, scratch_bytes))
     assembly = functools.partial(body.assembly, runs, requantiser, unrolling) if body else None
     return RowIntrinsic("dense_sparse", definition(1), assembly=assembly, tile=definition)
 
@@ -70,18 +71,11 @@ def _intrinsic(runs: RunLengths, requantiser: Requantiser, tile: int, unrolling:
 def _definition(runs: RunLengths, requantiser: Requantiser, scratch_bytes: int, rows: int) -> tirx.PrimFunc:
     """The rows are transposed into scratch as [depth, rows], where one index finds a block for them all."""
     depth, outputs, block, lanes = runs.linear.depth, runs.linear.outputs, runs.block, runs.lanes
-    padding, header = -depth % block, 4 + runs.count_bytes
+    padding, header, advance = -depth % block, 4 + runs.count_bytes, int(lanes == 1)
 
     def read_count(packed: ir.Var, offset: ir.Expr) -> ir.Expr:
         low = read_uint8(packed, offset)
         return low if runs.count_bytes == 1 else low | read_uint8(packed, offset + 1) << 8
-
-    @T.inline
-    def accumulate(totals: ir.Var, scratch: ir.Var, position: ir.Expr, packed: ir.Var, values: ir.Expr) -> None:
-        for k in T.unroll(block):
-            weight: T.int32 = T.Cast("int32", packed[values + k])
-            for row in T.unroll(rows):
-                totals[row] += T.Cast("int32", scratch[(position * block + k) * rows + row]) * weight
 
     @T.prim_func
     def multiply(
@@ -105,15 +99,18 @@ def _definition(runs: RunLengths, requantiser: Requantiser, scratch_bytes: int, 
             for row in T.unroll(rows):
                 totals[row] = bias
             for lane in T.unroll(lanes):
-                positions[lane] = -1 if lanes == 1 else 0
+                positions[lane] = -advance
             offset += header
             for i in range(count):
-                if lanes == 1:
-                    positions[0] += read_uint8(packed, offset + i * (1 + block)) + 1
-                    accumulate(totals, scratch, positions[0], packed, offset + i * (1 + block) + 1)
-                else:
-                    positions[i % lanes] += read_uint8(packed, offset + i)
-                    accumulate(totals, scratch, positions[i % lanes], packed, offset + count + i * block)
+                distance = T.meta_var(offset + (i * (1 + block) if lanes == 1 else i))
+                values = T.meta_var(distance + 1 if lanes == 1 else offset + count + i * block)
+                positions[i % lanes] += read_uint8(packed, distance) + advance
+                for k in T.unroll(block):
+                    weight: T.int32 = T.Cast("int32", packed[values + k])
+                    for row in T.unroll(rows):
+                        totals[row] += (
+                            T.Cast("int32", scratch[(positions[i % lanes] * block + k) * rows + row]) * weight
+                        )
             offset += count * (1 + block)
             first: T.int32 = read_int32(packed, offset)
             second: T.int32 = read_int32(packed, offset + 4)
