@@ -39,7 +39,11 @@ def test_every_kind_of_mask_matches_onnxruntime():
     module = tvm_tiny.compile(b.model(*outputs), "host")
     assert [kernel for kernel in kernels(module) if kernel != "general"] == ["attention float"] * len(outputs)
     assert module.verify(b.samples, tolerance=ROUNDING).passed
-    execute(module._program, list(b.samples.values()), BuildOptions(flags=(*STRICT, "-fsanitize=address,undefined")))
+    execute(
+        module._program,
+        list(b.samples.values()),
+        BuildOptions(optimisation="-O0", flags=(*STRICT, "-fsanitize=address,undefined")),
+    )
 
 
 @pytest.mark.parametrize("build", [attention_models.grouped, attention_models.channels_first])

@@ -93,7 +93,7 @@ def test_every_format_decodes_to_the_very_weights(matrices, target, flags):
         for _, stored in matrices
         for candidate in FloatEmbedding(stored, stored.rows, "int32", False).candidates(CORES[target])
     ]
-    outputs = run_kernels(cases, target, BuildOptions(flags=STRICT + flags))
+    outputs = run_kernels(cases, target, BuildOptions(optimisation="-O0" if flags else "-O2", flags=STRICT + flags))
     for actual, (values, _) in zip(outputs, matrices, strict=True):
         np.testing.assert_array_equal(actual.reshape(values.shape), values)
 

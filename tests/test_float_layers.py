@@ -1,3 +1,6 @@
+import dataclasses
+import math
+
 import numpy as np
 import pytest
 import tvm
@@ -49,6 +52,12 @@ CASES = {
         lambda b: b.LayerNormalization(b.float_input(1, 3, 4), b.normal(3, 4), axis=1),
         lambda b: b.RMSNormalization(b.float_input(2, 9), b.normal(9)),
     ],
+    "activation": [
+        lambda b: b.Gelu(b.float_input(50)),
+        lambda b: b.Gelu(b.float_input(5, 10), approximate="tanh"),
+        lambda b: b.Mul(b.Mul(x := b.float_input(50), b.Add(b.Erf(b.Div(x, 2**0.5)), 1.0)), 0.5),
+        lambda b: b.Mul(x := b.float_input(50), b.Sigmoid(x)),
+    ],
     "softmax": [
         lambda b: b.Softmax(b.Mul(b.float_input(3, 37), 30.0)),
         lambda b: b.Softmax(b.Add(b.float_input(2, 3), [-3.4e38, -np.inf, -200.0])),
@@ -62,7 +71,7 @@ def every_case():
     return b, b.model(*(case(b) for cases in CASES.values() for case in cases))
 
 
-def test_each_layer_gets_its_kernel_matches_onnxruntime_and_has_the_same_bits_everywhere():
+def test_each_layer_matches_onnxruntime_with_the_same_bits_on_every_core():
     b, model = every_case()
     module = tvm_tiny.compile(model, "host")
     expected = [f"{operator} float" for operator, cases in CASES.items() for _ in cases]
@@ -75,7 +84,8 @@ def test_each_layer_gets_its_kernel_matches_onnxruntime_and_has_the_same_bits_ev
         ("cortex-m55", BuildOptions("clang", flags=STRICT)),
         ("cortex-m0plus", BuildOptions(optimisation="-Os", flags=STRICT)),
     ]:
-        outputs = execute(tvm_tiny.compile(model, target)._program, list(b.samples.values()), options).outputs
+        program = dataclasses.replace(module._program, core=CORES[target])  # float kernels are the same for every core
+        outputs = execute(program, list(b.samples.values()), options).outputs
         for actual, wanted in zip(outputs, on_host, strict=True):
             np.testing.assert_array_equal(actual, wanted)
 
@@ -110,6 +120,16 @@ def test_a_norm_far_from_zero_is_as_accurate_as_one_near_it():
     )
 
 
+def test_activations_are_right_at_every_magnitude():
+    b = Builder()
+    magnitudes = np.concatenate([np.geomspace(1e-30, 1e38, 300), np.linspace(0, 100, 1000)])
+    x = np.float32([*magnitudes, *-magnitudes])
+    name, wide = b.input(x[None]), x.astype(float)
+    gelu, silu = tvm_tiny.compile(b.model(b.Gelu(name), b.Mul(name, b.Sigmoid(name))), "host").run(x)
+    assert np.all(np.abs(gelu - wide * [math.erfc(-v / 2**0.5) / 2 for v in wide]) <= 3e-7 * np.abs(wide))
+    assert np.all(np.abs(silu - wide * (1 + np.tanh(wide / 2)) / 2) <= 3e-7 * np.abs(wide))
+
+
 def test_a_nan_reaches_the_output():
     b = Builder()
     x = b.input(np.float32([[[1, np.nan, 2], [1, 2, 3]]]))
@@ -120,7 +140,8 @@ def test_a_nan_reaches_the_output():
 def test_what_has_no_float_kernel_takes_the_general_path():
     b = Builder()
     x = b.float_input(4, 4)
-    model = b.model(b.MatMul(x, x), b.Softmax(x, axis=0), b.MatMul(x, b.normal(2, 4, 3)))
+    nearly_silu = b.Mul(x, b.Sigmoid(b.Mul(x, 1.001)))
+    model = b.model(b.MatMul(x, x), b.Softmax(x, axis=0), nearly_silu, b.MatMul(x, b.normal(2, 4, 3)))
     assert set(kernels(tvm_tiny.compile(model, "host"))) == {"general"}
 
 

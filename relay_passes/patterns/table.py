@@ -12,6 +12,7 @@ from tvm_tiny.relay_passes.quantised import int8_quantisation
 from tvm_tiny.schedules.quantisation import Quantisation
 from tvm_tiny.schedules.table import Table
 
+from .float_activation import float_activation
 from .match import Match
 
 
@@ -22,18 +23,21 @@ def match_table(graph: Graph, result: ir.Var) -> Match | None:
         return None
     source, run = found
 
-    def build(inputs: Sequence[Quantisation], output: Quantisation) -> Table | None:
-        steps = np.arange(-128, 128, dtype=np.int8)
-        values = {source: inputs[0].dequantise(steps), graph.bindings[source].args[0]: steps}
+    def evaluate(values: dict[ir.Expr, np.ndarray]) -> np.ndarray:
         for variable in run:
             call = graph.bindings[variable]
             arrays = [values[x] if x in values else _scalar(graph, x) for x in tensor_operands(call)]
             values[variable] = evaluate_elementwise(call, [array for array in arrays if array is not None])
+        return values[result]
+
+    def build(inputs: Sequence[Quantisation], output: Quantisation) -> Table | None:
+        steps = np.arange(-128, 128, dtype=np.int8)
+        values = evaluate({source: inputs[0].dequantise(steps), graph.bindings[source].args[0]: steps})
         # A NaN, as from the root of a negative number, has no int8 value. ONNX leaves it undefined too.
-        entries = output.quantise(np.nan_to_num(values[result], nan=-np.inf))
+        entries = output.quantise(np.nan_to_num(values, nan=-np.inf))
         return Table(math.prod(tensor_shape(result)), entries)
 
-    return Match((source,), build)
+    return Match((source,), build, build_float=lambda: float_activation(graph, run, lambda x: evaluate({source: x})))
 
 
 def _scalar(graph: Graph, value: ir.Expr) -> np.ndarray | None:

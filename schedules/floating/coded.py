@@ -211,7 +211,7 @@ def codebooks(values: np.ndarray) -> Iterator[Codebook]:
     for by_column in (False, True):
         lines = values.T if by_column else values
         glance = lines[: tile_count(_GLANCE, lines.shape[1])]
-        for grouping in _codebook_groupings(*lines.shape, by_column):
+        for grouping in _codebook_groupings(len(lines), lines.shape[1], by_column):
             if _ranks(Grouping(min(grouping.size, glance.size), grouping.pitch).split(glance))[1].max() >= _CENTROIDS:
                 continue
             groups = grouping.split(values)

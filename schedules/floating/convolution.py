@@ -27,10 +27,14 @@ class FloatConvolution(Operator):
     linear: FloatLinear
     channels_first: bool = False
 
+    @property
+    def _is_padded(self) -> bool:
+        return any(max(sweep.before, sweep.after) > 0 for sweep in (self.patches.vertical, self.patches.horizontal))
+
     def candidates(self, core: Core) -> Iterator[Candidate]:
         patches, weights = self.patches, self.linear.weights
         taps = patches.depth // patches.channels
-        gathering = patches.count * (30 + 8 * taps * (patches.whole_count < patches.count) + 2.5 * patches.depth)
+        gathering = patches.count * (30 + 8 * taps * self._is_padded + 2.5 * patches.depth)
         # The largest pays only if each batch decodes the weights again, or if tiles are narrow and so must be tall.
         is_large_useful = weights.is_packed or weights.rows < 4 * self.linear.groups
         batches = _BATCHES if is_large_useful else _BATCHES[1:]
@@ -71,7 +75,7 @@ class FloatConvolution(Operator):
         groups, taps = self.linear.groups, vertical.taps * horizontal.taps
         share = channels // groups
         tap_stride, channel_stride = (1, taps) if self.channels_first else (share, 1)
-        is_padded = self.patches.whole_count < self.patches.count
+        is_padded = self._is_padded
         across = T.unroll if horizontal.taps * channels <= 4 * _UNROLLED else T.serial
 
         @T.inline

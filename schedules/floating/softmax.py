@@ -5,19 +5,16 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tvm import ir
 from tvm.script import tirx as T
 
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
+from .exponential import LEAST_POWER, power_of_two
 from .tile import pointer
 
 EXPONENTIAL_COST = 33  # instructions an element, with the search for the greatest
-
-# 2^f on [-1, 0] to a relative 1e-7, highest power first. Each C library would round its own exp differently.
-_POLYNOMIAL = (0.00094490306, 0.009205797, 0.055297356, 0.24018015, 0.6931437, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +60,10 @@ def exponentials(factor: float) -> Microkernel:
         for k in range(count):
             power: T.float32 = (x[k] - greatest) * T.float32(to_power)
             value: T.float32 = T.float32(0)
-            if power > T.float32(-126):
+            if power > T.float32(LEAST_POWER):
                 whole: T.int32 = T.Cast("int32", power)
                 fraction: T.float32 = power - T.Cast("float32", whole)
-                value = _two_to_the(fraction) * T.reinterpret("float32", (whole + 127) << 23)
+                value = power_of_two(whole, fraction)
             else:
                 value = T.max(T.float32(0), power)  # zero, unless it is NaN
             y[k] = value
@@ -74,7 +71,3 @@ def exponentials(factor: float) -> Microkernel:
         total[0] = running
 
     return Microkernel("float_exponentials", exponentiate)
-
-
-def _two_to_the(fraction: ir.Expr) -> ir.Expr:
-    return functools.reduce(lambda value, term: value * fraction + term, map(T.float32, _POLYNOMIAL))

@@ -109,7 +109,7 @@ def sparse_forms(values: np.ndarray) -> Iterator[Sparse]:
         return
     for block in (block for block in _BLOCKS if depth % block == 0):
         blocks = values.reshape(rows, -1, block)
-        is_kept = blocks.any(2)
+        is_kept = np.count_nonzero(blocks, 2) > 0
         is_kept[0, 0] |= not is_kept.any()  # C has no empty array
         row, position = np.nonzero(is_kept)
         gaps = np.where(np.diff(row, prepend=-1) > 0, position, np.diff(position, prepend=0))
