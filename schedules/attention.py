@@ -90,7 +90,7 @@ class Attention(Operator):
         """As if no flag masked anything."""
         softmax = self.softmax
         low, high = common_band(() if softmax.masked_rounding else softmax.mask, self.rows, self.keys)
-        per_element = variant.per_element + 12 * bool(softmax.score_rounding) + 40 * bool(softmax.masked_rounding)
+        per_element = variant.per_element + 18 * bool(softmax.score_rounding) + 40 * bool(softmax.masked_rounding)
         total = self.rows * variant.per_query + sum(6 * shape[0] * shape[1] for _, shape in self.operands() if shape)
         for first in range(0, self.rows, block):
             rows = min(block, self.rows - first)

@@ -4,6 +4,7 @@ Keys are named by a list, so that masked ones cost nothing. The list is padded t
 keys that may be read, and a row of logits has room for KEY_GRANULE more, which assembly may overwrite.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -91,6 +92,7 @@ def shifted(value: ir.Expr, left: int) -> ir.Expr:
     return value << left if left > 0 else value >> -left if left else value
 
 
+@functools.cache
 def products(geometry: Geometry) -> tirx.PrimFunc:
     """Two rows of logits: (query - zero point) . key for each listed key.
 
@@ -129,6 +131,7 @@ def products(geometry: Geometry) -> tirx.PrimFunc:
     return definition
 
 
+@functools.cache
 def exponentials(geometry: Geometry) -> tirx.PrimFunc:
     """Replaces a row of logits by their exponentials, and gives the sum."""
     left, bits = geometry.exponent_shift, geometry.table_bits
@@ -157,6 +160,7 @@ def exponentials(geometry: Geometry) -> tirx.PrimFunc:
     return definition
 
 
+@functools.cache
 def weigh() -> tirx.PrimFunc:
     """From exponentials, which assembly may overwrite, to a query's record: here its weights, as int16.
 
@@ -189,6 +193,7 @@ def normalised(total: ir.Expr, factors: ir.Var, row: Index, zero_point: ir.Expr)
     return saturate(doubling_high_multiply(total + factors[2 * row], factors[2 * row + 1]) + zero_point)
 
 
+@functools.cache
 def mix(geometry: Geometry) -> tirx.PrimFunc:
     """The results of a block of queries, from their records. Assembly may use two rows of logits as scratch."""
     tile, record_size = 3, geometry.padded_keys

@@ -124,6 +124,10 @@ class KeySelector:
         # A row that loses all its keys to minus infinity gets no weights either way.
         self.may_need_levels = not self.only_removes or any(math.isfinite(term.fill) for term in reader.selections)
 
+    def _uses_levels(self, state: ir.Var) -> ir.Expr | bool:
+        """A bool where that is known now, so that only one way is compiled."""
+        return tirx.EQ(state[1], _BY_LEVEL) if self.only_removes and self.may_need_levels else self.may_need_levels
+
     @T.inline
     def select(self, head: Index, first: Index, rows: Index, listed: ir.Var, tops: ir.Var, state: ir.Var) -> None:
         """Fills `listed`, with at least one key. `state` becomes their number, and the way to mask them."""
@@ -138,12 +142,10 @@ class KeySelector:
                     key += 1
                 if key >= self.keys:
                     state[1] = _BY_LEVEL
-        if self.only_removes:
-            if state[1] != _BY_LEVEL:
-                self._list_kept(head, first, rows, listed, state)
-        if self.may_need_levels:
-            if state[1] == _BY_LEVEL:
-                self._list_by_level(head, first, rows, listed, tops, state)
+        if self._uses_levels(state):
+            self._list_by_level(head, first, rows, listed, tops, state)
+        else:
+            self._list_kept(head, first, rows, listed, state)
         if state[0] == 0:
             listed[0] = T.uint16(0)
             state[0] = 1
@@ -193,26 +195,24 @@ class KeySelector:
         state: ir.Var,
     ) -> None:  # fmt: skip
         """To the logits of one query, the block's `row`, which start at `logits[at]`."""
-        if self.only_removes:
-            if state[1] == _BY_BAND:
-                self._mask_outside_band(query, logits, at, listed, state[0])
-            if state[1] == _BY_FLAGS:
-                for n in range(state[0]):
-                    if not self.reader.kept(head, query, T.Cast("int32", listed[n])):
-                        logits[at + n] = MASKED
-        if self.may_need_levels:
-            if state[1] == _BY_LEVEL:
-                top: T.float32 = tops[row if self.reader.varies else 0]
-                for n in range(state[0]):
-                    key: T.int32 = T.Cast("int32", listed[n])
-                    level: T.float32 = self.reader.applied(None, head, query, key)
-                    logit: T.int32 = MASKED
-                    if level >= top - _real(self.reach):
-                        logit = 0
-                        if top > _real(-_ABSORBING) and top < _real(_ABSORBING):
-                            logit = T.Cast("int32", (level - top) * _real(1 / self.unit))
-                            logit += T.Select(self.reader.replaced(head, query, key), 0, logits[at + n])
-                    logits[at + n] = logit
+        if state[1] == _BY_BAND:
+            self._mask_outside_band(query, logits, at, listed, state[0])
+        elif self._uses_levels(state):
+            top: T.float32 = tops[row if self.reader.varies else 0]
+            for n in range(state[0]):
+                key: T.int32 = T.Cast("int32", listed[n])
+                level: T.float32 = self.reader.applied(None, head, query, key)
+                logit: T.int32 = MASKED
+                if level >= top - _real(self.reach):
+                    logit = 0
+                    if top > _real(-_ABSORBING) and top < _real(_ABSORBING):
+                        logit = T.Cast("int32", (level - top) * _real(1 / self.unit))
+                        logit += T.Select(self.reader.replaced(head, query, key), 0, logits[at + n])
+                logits[at + n] = logit
+        else:
+            for n in range(state[0]):
+                if not self.reader.kept(head, query, T.Cast("int32", listed[n])):
+                    logits[at + n] = MASKED
 
     @T.inline
     def _mask_outside_band(self, query: Index, logits: ir.Var, at: Index, listed: ir.Var, count: Index) -> None:

@@ -8,7 +8,7 @@ from tvm_tiny.relay_passes.graph import Graph, is_tensor, operator_name, tensor_
 from tvm_tiny.schedules.attention_mask import Bias, Flags, Selection
 from tvm_tiny.schedules.attention_view import View
 
-from .attention_operands import Arrange, Arguments, broadcast_then, then
+from .attention_operands import Arguments, Arrange, broadcast_then, then
 
 
 class MaskParser:
@@ -24,16 +24,14 @@ class MaskParser:
         source, to_scores = self._beneath_layout(value, arrange)
         if choice := self.graph.producer(source, "where"):
             condition, if_true, if_false = choice.args
-            to_scores = broadcast_then(tensor_shape(source), to_scores)
             for keeps, kept, filled in ((True, if_true, if_false), (False, if_false, if_true)):
                 fill = uniform_value(self.graph, filled)
                 if uniform_value(self.graph, kept) == 0 and fill is not None and fill < 0:
                     return [self.selection(condition, to_scores, keeps, fill, replaces=False)]
-        if total := self.graph.producer(source, "add"):
-            # Such as a relative position bias plus a padding mask, whose sum would be a whole matrix.
-            if any(np.prod(tensor_shape(part)) < np.prod(tensor_shape(source)) for part in total.args):
-                to_scores = broadcast_then(tensor_shape(source), to_scores)
-                return [term for part in total.args for term in self.added(part, to_scores)]
+        # Such as a relative position bias plus a padding mask, whose sum would be a whole matrix.
+        total = self.graph.producer(source, "add")
+        if total and any(tensor_shape(part) != tensor_shape(source) for part in total.args):
+            return [term for part in total.args for term in self.added(part, to_scores)]
         return [Bias(self.arguments.view(value, arrange))]
 
     def selection(self, condition: ir.Expr, arrange: Arrange, keeps: bool, fill: float, *, replaces: bool) -> Selection:
@@ -47,7 +45,6 @@ class MaskParser:
             if (array := real_constant(self.graph, value)) is not None:
                 constants.append(arrange(array) == keeps)
             elif call and all(is_tensor(operand, "bool") for operand in call.args):
-                to_scores = broadcast_then(tensor_shape(source), to_scores)
                 pending += [(x, to_scores, keeps != (operator_name(call) == "logical_not")) for x in call.args]
             else:
                 flags.append(Flags(self.arguments.view(value, arrange), keeps))
@@ -56,9 +53,10 @@ class MaskParser:
         return Selection((*flags, *stored), band, fill, replaces)
 
     def _beneath_layout(self, value: ir.Expr, arrange: Arrange) -> tuple[ir.Expr, Arrange]:
+        """The value's source, and what arranges that or anything that broadcasts to it."""
         while step := layout_step(self.graph, value):
             value, arrange = step[0], then(step[1], arrange)
-        return value, arrange
+        return value, broadcast_then(tensor_shape(value), arrange)
 
     def _added_constant(self, bias: np.ndarray) -> list[Selection | Bias]:
         if not bias.any():

@@ -39,7 +39,7 @@ def variant(geometry: Geometry) -> Variant:
         scratch,
         record_size(geometry),
         per_element=products + 4.4 + 15 * panels / 32,
-        per_query=380 + 5 * vectors + 27 * panels,
+        per_query=260 + 5 * vectors + 27 * panels,
         per_block_key=1.6 * panels,
         granule=LANES,
     )

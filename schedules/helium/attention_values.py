@@ -5,7 +5,7 @@ transposed panel of the values, and each high byte that is not zero scales its r
 A query's record is its low bytes, one for each listed key, and then the sums for the high bytes, an int16 a column.
 """
 
-from functools import partial
+from functools import cache, partial
 
 from tvm import tirx
 from tvm.script import tirx as T
@@ -26,11 +26,13 @@ def record_size(geometry: Geometry) -> int:
     return geometry.padded_keys // 2 + round_up(geometry.width, _HIGH_LANES)
 
 
+@cache
 def weigh_kernel(geometry: Geometry) -> Microkernel:
     slots = [f"high_bytes_{index}" for index in range(4)]
     return microkernel("attention_weigh", _weigh_definition(geometry), Isa.HELIUM, partial(_weigh, geometry), *slots)
 
 
+@cache
 def mix_kernel(geometry: Geometry) -> Microkernel:
     slots = [*(f"sum_{index}" for index in range(8)), "panel", "turns", "row_factors", "rows_left", "high", "column"]
     return microkernel("attention_mix", _mix_definition(geometry), Isa.HELIUM, partial(_mix, geometry), *slots)
