@@ -17,6 +17,7 @@ class Layer:
     cost: float  # estimated instructions
     weight_format: str = ""
     in_place: tuple[int, ...] = ()  # inputs whose first byte may also be the output's
+    lead: int | None = None  # the output may overlap the first input if it starts so many bytes before it
     composite: str = ""  # the function that a tuned kernel replaces
 
 

@@ -30,7 +30,14 @@ class LowerComposites:
             candidate = list(operator_of(composite).candidates(self.core))[choice_of(composite)]
             kernel = candidate.build()
             layer = Layer(
-                variable.name, candidate.name, False, candidate.cost, candidate.weight_format, kernel.in_place, symbol
+                variable.name,
+                candidate.name,
+                False,
+                candidate.cost,
+                candidate.weight_format,
+                kernel.in_place,
+                kernel.lead,
+                symbol,
             )
             function = with_layer(kernel.function.without_attr("global_symbol"), layer)
             *inputs, output = function.params

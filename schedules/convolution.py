@@ -27,7 +27,7 @@ class Convolution(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         count = self.patches.count
-        for matrix in matrix_kernels(self.linear, count, core):
+        for matrix in matrix_kernels(self.linear, count, core, in_place=False):
             tile = min(matrix.tile, count)
             for batch in dict.fromkeys([self._batch(matrix, tile, core), tile]):
                 yield Candidate(
@@ -76,4 +76,4 @@ class Convolution(Operator):
                 gather(x[0], rows[0, 0], tiled, leftover)
                 multiply_leftover(rows[0, 0], packed[0], y[tiled, 0], scratch[0])
 
-        return Kernel(layer, (constants,))
+        return Kernel(layer, (constants,), lead=self.patches.lead(outputs, ahead=tile))

@@ -18,8 +18,8 @@ class Dense(Operator):
     linear: Linear
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        # One row gains nothing in place, since its copy is as large as its result.
-        in_place = self.rows > 1 and self.linear.outputs <= self.linear.depth
+        # Working in place may cost a copy of each row. That is worth it only where the output is about as large.
+        in_place = self.rows > 1 and self.linear.depth // 2 < self.linear.outputs <= self.linear.depth
         for matrix in matrix_kernels(self.linear, self.rows, core, in_place=in_place):
             build = functools.partial(self._build, matrix)
             yield Candidate(f"dense {matrix.name}", matrix.cost, build, matrix.weight_format, matrix.weight_bytes)
@@ -27,6 +27,7 @@ class Dense(Operator):
     def _build(self, matrix: MatrixKernel) -> Kernel:
         growth = self.linear.outputs - self.linear.depth  # of a row
         in_place = (0,) if matrix.in_place and growth <= 0 else ()
-        unread = 0 if matrix.in_place else matrix.tile * self.linear.depth  # of x, while a call writes its results
-        lead = growth * self.rows + unread if growth > 0 else None
+        # Otherwise a call's results must all land before its rows.
+        clearance = 0 if matrix.in_place else matrix.tile * min(self.linear.depth, self.linear.outputs)
+        lead = None if in_place else max(growth, 0) * self.rows + clearance
         return Kernel(matrix.intrinsic().schedule(self.rows, matrix.tile), (matrix.pack(),), in_place, lead)

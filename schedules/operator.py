@@ -23,6 +23,7 @@ class Kernel:
     function: tirx.PrimFunc
     constants: tuple[np.ndarray, ...] = ()
     in_place: tuple[int, ...] = ()  # inputs whose first byte may also be the output's first byte
+    lead: int | None = None  # the output may overlap the first input if it starts at least so many bytes before it
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -61,6 +63,17 @@ class Patches:
     @property
     def input_bytes(self) -> int:
         return self.images * self.vertical.size * self.line_bytes
+
+    def lead(self, outputs: int, ahead: int) -> int:
+        """How far before the input a result of so many bytes a patch must start, not to overwrite what is yet to be
+        gathered. When a patch is gathered, the results of at most `ahead` patches from it on have been written.
+        """
+        lines, pixels = (
+            np.clip(np.arange(s.positions) * s.stride - s.before, 0, s.size) for s in (self.vertical, self.horizontal)
+        )
+        images = np.arange(self.images) * self.vertical.size * self.line_bytes
+        first_bytes = np.add.outer(images, np.add.outer(lines * self.line_bytes, pixels * self.channels)).reshape(-1)
+        return max(int(((np.arange(self.count) + ahead) * outputs - first_bytes).max()), 0)
 
     @property
     def are_pixels(self) -> bool:

@@ -8,12 +8,14 @@ from tvm_tiny.aot.arena import Buffer, plan_arena
 
 @st.composite
 def lifetimes(draw):
-    """A step writes one buffer, which may overwrite one that dies there, and may have scratch."""
+    """A step writes one buffer, which may overwrite or trail one that dies there, and may have scratch."""
     buffers = []
     for step in range(draw(st.integers(0, 14))):
         dying = [buffer for buffer in buffers if buffer.first < buffer.last == step]
         overwrites = draw(st.sampled_from([None, *dying]))
-        buffers.append(Buffer("tensor", draw(st.integers(0, 5000)), step, step + draw(st.integers(0, 4)), overwrites))
+        trails = (dying[0], draw(st.integers(0, 3000))) if dying and not overwrites and draw(st.booleans()) else None
+        size, last = draw(st.integers(0, 5000)), step + draw(st.integers(0, 4))
+        buffers.append(Buffer("tensor", size, step, last, overwrites, trails))
         if draw(st.booleans()):
             buffers.append(Buffer("scratch", draw(st.integers(1, 900)), step, step))
     return buffers
@@ -27,7 +29,8 @@ def test_no_two_live_buffers_overlap(buffers):
         if b.overwrites is a:
             assert start == other
         elif a.first <= b.last and b.first <= a.last and a.size and b.size:
-            assert start + a.size <= other or other + b.size <= start
+            lead = min(b.size, b.trails[1]) if b.trails and b.trails[0] is a else b.size
+            assert start + a.size <= other or other + lead <= start
 
 
 @given(lifetimes())

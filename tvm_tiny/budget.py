@@ -49,7 +49,7 @@ def _flash_excess(emitted: Emitted, options: Options) -> int:
 
 
 def _live_bytes(emitted: Emitted) -> list[int]:
-    return [sum(buffer.size for buffer in emitted.arena.live_at(step)) for step in range(len(emitted.sequence.calls))]
+    return [emitted.arena.live_bytes(step) for step in range(len(emitted.sequence.calls))]
 
 
 class _Fitter:

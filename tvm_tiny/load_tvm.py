@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.metadata
+import inspect
 import sys
 
 _REQUIRED = {"apache-tvm": "0.27.0.post1", "apache-tvm-ffi": "0.1.14.post1"}
@@ -34,3 +35,6 @@ def _import_without_torch() -> None:
 
 check_versions()
 _import_without_torch()
+# TVMScript inspects the stack at each macro. For its own frames, which have no file, `inspect` would search every
+# loaded module each time, and a layer would take seconds to build.
+inspect.modulesbyfile.setdefault("<ast>", "tvm")

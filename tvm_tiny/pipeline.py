@@ -13,13 +13,16 @@ from .relay_passes.fold_constants import FoldConstants
 from .relay_passes.fold_padding import FoldPadding
 from .relay_passes.fuse_float_layers import FuseFloatLayers
 from .relay_passes.fuse_layers import FuseLayers
+from .relay_passes.fuse_residual_adds import FuseResidualAdds
 from .relay_passes.lower_composites import LowerComposites
 from .relay_passes.lower_general import LowerGeneral
 from .relay_passes.make_quantisation_signed import MakeQuantisationSigned
 from .relay_passes.move_channels_last import MoveChannelsLast
 from .relay_passes.move_data_as_int8 import MoveDataAsInt8
 from .relay_passes.quantise_by_calibration import QuantiseByCalibration
+from .relay_passes.recognise_log_softmax import RecogniseLogSoftmax
 from .relay_passes.recognise_norms import RecogniseNorms
+from .relay_passes.remove_dead_channels import RemoveDeadChannels
 from .relay_passes.sink_transposes import SinkTransposes
 
 
@@ -28,6 +31,7 @@ def canonical_passes() -> ir.transform.Pass:
     return ir.transform.Sequential(
         [
             # 1. Canonicalise.
+            RecogniseLogSoftmax(),
             AccumulateHalvesInFloat(),
             FoldConstants(),
             CheckConstants(),
@@ -53,7 +57,9 @@ def fusion_passes(options: Options, calibration: Sequence[np.ndarray] | None) ->
             # 3. Fuse.
             FuseLayers(options.keep_float),
             FuseFloatLayers(),
-            # 4. Choose formats and kernels.
+            # 4. Drop what is dead, then choose formats and kernels.
+            RemoveDeadChannels(),
+            FuseResidualAdds(),
             ChooseKernels(options.core, options.optimize),
         ],
         name="tvm_tiny.fusion_passes",

@@ -25,20 +25,13 @@ class Epilogue:
     low: float = -math.inf
     high: float = math.inf
 
-    def linear(
-        self, weights: QuantisedConstant, source: Quantisation, result: Quantisation, *, float_product: bool = False
-    ) -> Linear | None:
-        """The integer form, for weights [outputs, depth]; None if they are not int8 or a sum could overflow.
-
-        `float_product` multiplies the two scales in float32, as TFLite Micro does for a dense layer with one scale.
-        """
+    def linear(self, weights: QuantisedConstant, source: Quantisation, result: Quantisation) -> Linear | None:
+        """The integer form, for weights [outputs, depth]; None if they are not int8 or a sum could overflow."""
         scales = weights.scales[:, 0]
         integers = weights.integers * np.sign(self.gain).astype(np.int64)[:, None]
         if np.any(weights.scales != scales[:, None]) or integers.min() < -128 or integers.max() > 127:
             return None
-        step = np.abs(self.gain) * (
-            scales * np.float32(source.scale) if float_product else scales.astype(np.float64) * source.scale
-        )
+        step = np.abs(self.gain) * (scales.astype(np.float64) * source.scale)
         # A file gives its int32 bias the step rounded to float32. Only that brings every bit of a large one back.
         bias = np.rint(self.bias / np.where(step < np.finfo(np.float32).tiny, step, step.astype(np.float32)))
         if not np.all(np.abs(bias) < 2**31):

@@ -16,6 +16,8 @@ class Buffer:
     first: int  # the step that writes it
     last: int  # the last step that reads it
     overwrites: "Buffer | None" = None  # shares its first byte with this buffer, which dies at step `first`
+    # Or it may overlap such a buffer, if it starts at least so many bytes before it.
+    trails: "tuple[Buffer, int] | None" = None
 
 
 @dataclass(frozen=True)
@@ -28,17 +30,21 @@ class Arena:
         """The buffers that hold memory at a step, with only the larger of a buffer and the one that it overwrites."""
         return _live_at(list(self.offsets), step)
 
+    def live_bytes(self, step: int) -> int:
+        return _live_bytes(list(self.offsets), step)
+
 
 def plan_arena(buffers: Sequence[Buffer]) -> Arena:
     """The best of several first-fit orders, then a seeded search, which stops at the lower bound."""
     steps = {buffer.first for buffer in buffers}
-    bound = max((sum(aligned(buffer.size) for buffer in _live_at(buffers, step)) for step in steps), default=0)
+    bound = max((_live_bytes(buffers, step) for step in steps), default=0)
     chains = _Chains(buffers)
     keys = [
         lambda chain: -max(buffer.size for buffer in chain),
         lambda chain: -sum(buffer.size * (buffer.last - buffer.first + 1) for buffer in chain),
         lambda chain: chain[0].first - chain[-1].last,
         lambda chain: chain[0].first,
+        lambda chain: -chain[0].first,
     ]
     orders = [sorted(range(len(chains.members)), key=lambda index: key(chains.members[index])) for key in keys]
     order = min(orders, key=lambda candidate: max(chains.pack(candidate)[1], default=0))
@@ -66,12 +72,28 @@ def _live_at(buffers: Sequence[Buffer], step: int) -> list[Buffer]:
     return [buffer for buffer in live if buffer not in hidden]
 
 
+def _live_bytes(buffers: Sequence[Buffer], step: int) -> int:
+    live = _live_at(buffers, step)
+    overlaps = [
+        min(aligned(buffer.size) - _reach(buffer, buffer.trails[0]), aligned(buffer.trails[0].size))
+        for buffer in live
+        if buffer.trails and buffer.first == step
+    ]
+    return sum(aligned(buffer.size) for buffer in live) - sum(overlaps)
+
+
+def _reach(buffer: Buffer, earlier: Buffer) -> int:
+    """How far below an earlier buffer this one must start, if it is not to lie above it."""
+    is_trailing = buffer.trails is not None and buffer.trails[0] is earlier
+    return aligned(min(buffer.size, buffer.trails[1]) if buffer.trails and is_trailing else buffer.size)
+
+
 class _Chains:
     """Buffers that overwrite one another in turn, which must all get one offset."""
 
     def __init__(self, buffers: Sequence[Buffer]) -> None:
         self.members: list[list[Buffer]] = []
-        # For two chains that are live together: the sizes, at such steps, of the one and of the other.
+        # For two chains that are live together: how far the one must start below the other, or above it.
         self.conflicts: list[dict[int, tuple[int, int]]] = []
         chain_of: dict[Buffer, int] = {}
         live: list[Buffer] = []
@@ -85,7 +107,7 @@ class _Chains:
             for other in live:
                 if (theirs := chain_of[other]) != own:
                     known = self.conflicts[own].get(theirs, (0, 0))
-                    sizes = max(known[0], aligned(buffer.size)), max(known[1], aligned(other.size))
+                    sizes = max(known[0], _reach(buffer, other)), max(known[1], aligned(other.size))
                     self.conflicts[own][theirs], self.conflicts[theirs][own] = sizes, sizes[::-1]
             live.append(buffer)
 

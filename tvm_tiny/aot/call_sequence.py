@@ -60,7 +60,8 @@ def read_calls(module: ir.IRModule) -> CallSequence:
         for value in call.outputs:
             if value.output_index is None:
                 dying = _overwritable(call, [v for v in call.inputs if v.buffer and last_use[v] == step])
-                value.buffer = Buffer(value.name, value.nbytes, step, last_use.get(value, step), dying)
+                trails = None if dying else _trailable(call, last_use[call.inputs[0]] == step if call.inputs else False)
+                value.buffer = Buffer(value.name, value.nbytes, step, last_use.get(value, step), dying, trails)
                 sequence.buffers.append(value.buffer)
         if size := scratch_bytes(module[call.function]):
             call.scratch = Buffer(f"scratch of {call.layer.name}", size, step, step)
@@ -74,6 +75,12 @@ def _overwritable(call: Call, dying: list[Value]) -> Buffer | None:
         if all(position in call.layer.in_place for position, v in enumerate(call.inputs) if v is value):
             return value.buffer
     return None
+
+
+def _trailable(call: Call, is_dying: bool) -> tuple[Buffer, int] | None:
+    if not is_dying or call.layer.lead is None or call.inputs.count(call.inputs[0]) > 1:
+        return None
+    return (call.inputs[0].buffer, call.layer.lead) if call.inputs[0].buffer else None
 
 
 class _Reader:
