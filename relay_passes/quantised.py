@@ -17,7 +17,6 @@ class QuantisedConstant:
 
     integers: np.ndarray  # int64
     scales: np.ndarray  # float32
-    per_tensor: bool  # the file has one scale
 
 
 def int8_quantisation(call: Node | None) -> Quantisation | None:
@@ -40,9 +39,7 @@ def quantised_constant(graph: Graph, value: ir.Expr) -> QuantisedConstant | None
     if stored is None or parameters is None or stored.dtype.kind not in "iu":
         return None
     scale, zero = parameters
-    return QuantisedConstant(
-        arrange(stored.astype(np.int64) - zero), arrange(np.broadcast_to(scale, stored.shape)), scale.size == 1
-    )
+    return QuantisedConstant(arrange(stored.astype(np.int64) - zero), arrange(np.broadcast_to(scale, stored.shape)))
 
 
 def quantize(value: ir.Expr, quantisation: Quantisation) -> ir.Expr:

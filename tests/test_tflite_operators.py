@@ -77,7 +77,6 @@ def reductions(b):
         shape = np.zeros(x.shape).max(axes, keepdims=keep).shape
         b.MEAN(x, axes, shape=shape, scale=scale, zero_point=11, KeepDims=keep)
         b.REDUCE_MAX(x, axes, shape=shape, KeepDims=keep)
-    b.ARG_MAX(x, 1, shape=(2, 3, 6), dtype="int32", OutputType=2)
 
 
 def broadcasts(b):
@@ -117,6 +116,7 @@ def data_movement(b):
     b.CONCATENATION(x, y, x, shape=(2, 12, 6), Axis=-2)
     b.PACK(x, y, shape=(2, 4, 2, 6), Axis=2, ValuesCount=2)
     b.PAD(x, [(1, 0), (0, 0), (2, 3)], shape=(3, 4, 11))
+    b.ARG_MAX(x, 1, shape=(2, 6), dtype="int32", scale=(), OutputType=2)
     b.TRANSPOSE(x, (2, 0, 1), shape=(6, 2, 4))
     b.SQUEEZE(b.EXPAND_DIMS(y, 1, shape=(2, 1, 4, 6)), shape=(2, 4, 6))
     b.SPLIT(-1, x, like=x, shape=(2, 4, 2), parts=3, NumSplits=3)
@@ -146,7 +146,7 @@ def test_operators_match_tflite_micro(cases, dtype, tmp_path):
     cases(b)
     module = verified(b, tmp_path)
     if dtype == "int8" and cases in LAYERS:
-        assert kernels(module).count("general") == (cases is reductions)  # ARG_MAX
+        assert "general" not in kernels(module)
 
 
 @pytest.mark.parametrize("target", ["cortex-m0", "cortex-m7", "cortex-m55"])
@@ -198,6 +198,24 @@ def test_fully_connected_for_every_input(target, tmp_path):
     for weights in (b.weights(16, 2, scale=0.00713), b.weights(16, 2, scale=2**-7)):
         b.FULLY_CONNECTED(x, weights, b.bias(x, weights, 16), shape=(256, 16), zero_point=20)
     verified(b, tmp_path, target)
+
+
+def test_round_scales_whose_ties_show_the_last_bit_of_each_multiplier(tmp_path):
+    b = Builder()
+    for first, second, result in [(0.05, 0.3, 0.06), (0.07, 0.1, 0.028), (0.03, 0.9, 0.036), (0.11, 0.7, 0.308)]:
+        x, y = b.feed(EVERY_VALUE.reshape(1, 256, 1), first), np.arange(-8, 8, dtype=np.int8)
+        row = b.feed(y.reshape(1, 1, 16), second, 0)
+        for operator in (b.ADD, b.SUB, b.MUL, b.BATCH_MATMUL):
+            operator(x, row, shape=(256, 16), scale=result)
+        b.PRELU(b.feed(np.tile(EVERY_VALUE[:, None], (1, 1, 16)), first), row, scale=result)
+        for scale in (second, [second] * 16):
+            b.FULLY_CONNECTED(x, b.constant(y.reshape(16, 1), scale), shape=(256, 16), scale=result)
+        b.BATCH_MATMUL(x, b.constant(y.reshape(1, 16), second), shape=(256, 16), scale=result)
+        b.MEAN(x, [1], shape=(256,), scale=result)
+        for operator in (b.RELU, b.QUANTIZE, b.HARD_SWISH):
+            operator(x, scale=result)
+        b.LEAKY_RELU(x, scale=result, Alpha=second)
+    verified(b, tmp_path)
 
 
 def test_every_bit_of_a_large_bias_counts(tmp_path):

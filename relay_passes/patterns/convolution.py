@@ -43,4 +43,4 @@ def _as_matrix(stored: QuantisedConstant, axes: Sequence[int], groups: int) -> Q
     outputs, channels = len(integers), integers.shape[-1]
     is_connected = np.arange(outputs)[:, None] * groups // outputs == np.arange(channels) * groups // channels
     integers = integers.reshape(outputs, -1, channels) * is_connected[:, None]
-    return QuantisedConstant(integers.reshape(outputs, -1), scales.reshape(outputs, -1), stored.per_tensor)
+    return QuantisedConstant(integers.reshape(outputs, -1), scales.reshape(outputs, -1))

@@ -32,10 +32,8 @@ def match_dense(graph: Graph, result: ir.Var) -> Match | None:
         stored = quantised_constant(graph, weight)
         if stored is None:
             return None
-        by_output = QuantisedConstant(
-            *(a.reshape(shape[-2:]).T for a in (stored.integers, stored.scales)), stored.per_tensor
-        )
-        linear = epilogue.linear(by_output, inputs[0], output, float_product=stored.per_tensor)
+        by_output = QuantisedConstant(*(a.reshape(shape[-2:]).T for a in (stored.integers, stored.scales)))
+        linear = epilogue.linear(by_output, inputs[0], output)
         return Dense(rows, linear) if linear else None
 
     return Match(

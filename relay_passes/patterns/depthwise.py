@@ -28,7 +28,7 @@ def match_depthwise(graph: Graph, result: ir.Var) -> Match | None:
             return None
         arrays = (array.transpose(call.weight_axes) for array in (stored.integers, stored.scales))
         integers, scales = (array.reshape(len(array), -1) for array in arrays)
-        linear = epilogue.linear(QuantisedConstant(integers, scales, stored.per_tensor), inputs[0], output)
+        linear = epilogue.linear(QuantisedConstant(integers, scales), inputs[0], output)
         return Depthwise(call.patches, linear) if linear else None
 
     return Match(

@@ -1,7 +1,7 @@
 """The inputs and outputs of a model, as the C interface shows them."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 
 from tvm import ir, relax
 
@@ -19,11 +19,11 @@ from .program import Tensor
 _EDGES = "tvm_tiny.edges"
 
 
-def with_declared_edges(main: relax.Function, quantisations: Sequence[Quantisation | None]) -> relax.Function:
-    """For a format that declares the scale of each input, then each output. As in microTVM, its outputs also keep
+def with_declared_edges(main: relax.Function, quantisations: Mapping[str, Quantisation]) -> relax.Function:
+    """For a format that gives the scales of its inputs and outputs by name. As in microTVM, those outputs also keep
     their own names in C.
     """
-    return main.with_attr(_EDGES, encode(quantisations))
+    return main.with_attr(_EDGES, encode(tuple(quantisations.items())))
 
 
 def signature(module: ir.IRModule, output_names: Sequence[str]) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
@@ -33,18 +33,18 @@ def signature(module: ir.IRModule, output_names: Sequence[str]) -> tuple[tuple[T
         operands(result) if isinstance(result, ir.Tuple) else [result if isinstance(result, ir.Var) else graph.result]
     )
     members = NameSupply(["workspace"])  # TVMGEN_<M>_WORKSPACE_SIZE is taken
-    declared = decode(graph.function.attrs[_EDGES]) if _EDGES in graph.function.attrs else ()
+    declared = dict(decode(graph.function.attrs[_EDGES])) if _EDGES in graph.function.attrs else None
     outputs = []
     for index, (name, value) in enumerate(zip(output_names, results, strict=True)):
         source = graph.producer(trace_layout(graph, value)[0], "quantize")
-        member = name if declared else "output" if len(results) == 1 else f"output{index}"
+        member = name if declared is not None else "output" if len(results) == 1 else f"output{index}"
         outputs.append(_tensor(name, members.fresh(member), value, source))
     inputs = [_tensor(x.name, members.fresh(x.name), x, _first_dequantize(graph, x)) for x in graph.function.params]
-    edges = inputs + outputs
-    for index, quantisation in enumerate(declared):
-        if quantisation:
-            edges[index] = replace(edges[index], scale=quantisation.scale, zero_point=quantisation.zero_point)
-    return tuple(edges[: len(inputs)]), tuple(edges[len(inputs) :])
+    return _as_declared(inputs, declared or {}), _as_declared(outputs, declared or {})
+
+
+def _as_declared(tensors: Sequence[Tensor], declared: Mapping[str, Quantisation]) -> tuple[Tensor, ...]:
+    return tuple(replace(x, **asdict(declared[x.name])) if x.name in declared else x for x in tensors)
 
 
 def _first_dequantize(graph: Graph, value: ir.Var) -> Node | None:

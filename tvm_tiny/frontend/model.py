@@ -55,6 +55,6 @@ def read_model(source: object, input_shapes: Mapping[str, Sequence[int]]) -> Mod
 def _read_tflite_model(path: Path, input_shapes: Mapping[str, Sequence[int]]) -> Model:
     model = read_tflite(path)
     check_input_shapes(model, input_shapes)
-    run = functools.partial(run_tflite_micro, model)
+    module, run = import_tflite(model), functools.partial(run_tflite_micro, model)
     reference = Reference(tflite_reference_name(model), run, tflite_tolerance(model))
-    return Model(import_tflite(model), tuple(tensor.name for tensor in model.outputs), reference)
+    return Model(module, tuple(tensor.name for tensor in model.outputs), reference)

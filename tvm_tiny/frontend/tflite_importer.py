@@ -83,7 +83,7 @@ class _Importer:
         results = [self._value(tensor) for tensor in model.outputs]
         result = results[0] if len(results) == 1 else ir.Tuple(results)
         main = self.main.finish([self.values[tensor] for tensor in model.inputs], result)
-        quantisations = [x.quantisation if x.dtype == "int8" and x.scales.size == 1 else None for x in edges]
+        quantisations = {x.name: x.quantisation for x in edges if x.dtype == "int8" and x.scales.size == 1}
         self.functions.add_func(with_declared_edges(main, quantisations).with_attr("global_symbol", "main"), "main")
         return relax.transform.DeadCodeElimination()(self.functions.get())
 

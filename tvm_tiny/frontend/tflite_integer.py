@@ -55,13 +55,12 @@ def _pairing(node: Node) -> Pairing | None:
 
 def _add(node: Node) -> Operator:
     a, b, y = _quantisations(node)
-    real = np.float32 if node.operator == "SUB" else np.float64  # so TFLite Micro has it
-    common = real(2) * real(max(a.scale, b.scale))
+    common = 2 * max(a.scale, b.scale)
     arithmetic = RescaledSum(
         (a.zero_point, b.zero_point),
-        (checked_factor(float(real(a.scale) / common), 1), checked_factor(float(real(b.scale) / common), 1)),
+        (checked_factor(a.scale / common, 1), checked_factor(b.scale / common, 1)),
         node.operator == "SUB",
-        checked_factor(float(common / (real(2**HEADROOM_BITS) * real(y.scale))), 255 << HEADROOM_BITS),
+        checked_factor(common / (2**HEADROOM_BITS * y.scale), 255 << HEADROOM_BITS),
         y.zero_point,
         *_limits(node),
     )
@@ -91,7 +90,7 @@ def _matrix_product(node: Node) -> Operator:
     shapes = (node.inputs[0].shape, node.inputs[1].shape)
     transposed = (bool(node.option("AdjX")), bool(node.option("AdjY")) or node.operator == "FULLY_CONNECTED")
     depth = shapes[0][-2 if transposed[0] else -1]
-    factor = checked_factor(float(np.float32(a.scale) * np.float32(b.scale)) / y.scale, depth * 255**2)
+    factor = checked_factor(a.scale * b.scale / y.scale, depth * 255**2)
     return MatrixProduct(
         shapes, transposed, RescaledProduct((a.zero_point, b.zero_point), factor, y.zero_point, *_limits(node))
     )

@@ -1,6 +1,6 @@
 """TFLite's int8 operators of one input, for all 256 inputs.
 
-Where TFLite divides scales in float32 rather than double, so does this: the last bit of a multiplier can show.
+As in TFLite Micro, multipliers are worked out in double and limits in float32. The last bit of either can show.
 """
 
 import math
@@ -19,8 +19,7 @@ _erfc = np.vectorize(math.erfc, otypes=[np.float64])
 
 
 def checked_factor(real: float, largest_operand: int) -> FixedFactor:
-    require(math.isfinite(real), "its scales are too far apart")
-    factor = FixedFactor.of(float(real))
+    factor = FixedFactor.of(real)
     require(factor.fits(largest_operand), "its scales are so far apart that 32 bits could overflow")
     return factor
 
@@ -46,30 +45,30 @@ def gelu(node: Node, x: np.ndarray) -> np.ndarray:
     return (x * _erfc(-x / math.sqrt(2)) / 2).astype(np.float32)
 
 
-def _scales(node: Node) -> tuple[np.float32, np.float32]:
-    return np.float32(node.inputs[0].quantisation.scale), np.float32(node.output.quantisation.scale)
+def _scales(node: Node) -> tuple[float, float]:
+    return node.inputs[0].quantisation.scale, node.output.quantisation.scale
 
 
 def _requantise(node: Node, steps: np.ndarray) -> np.ndarray:
     source, result = _scales(node)
-    return checked_factor(float(source) / float(result), 255).apply(steps) + node.output.quantisation.zero_point
+    return checked_factor(source / result, 255).apply(steps) + node.output.quantisation.zero_point
 
 
 def _relu(node: Node, steps: np.ndarray) -> np.ndarray:
     source, result = _scales(node)
-    limits = round_away(np.array(RELU_LIMITS[node.operator], np.float32) / result)
-    rescaled = checked_factor(float(source / result), 255).apply(steps)
+    limits = round_away(np.array(RELU_LIMITS[node.operator], np.float32) / np.float32(result))
+    rescaled = checked_factor(source / result, 255).apply(steps)
     return np.clip(rescaled, *limits) + node.output.quantisation.zero_point
 
 
 def _relu6(node: Node, steps: np.ndarray) -> np.ndarray:
     """TFLite Micro only clamps, whatever the scale of the result."""
-    six = round_away(np.array(np.float32(6) / _scales(node)[0]))
+    six = round_away(np.array(np.float32(6) / np.float32(_scales(node)[0])))
     return np.clip(steps, 0, six) + node.inputs[0].quantisation.zero_point
 
 
 def _leaky_relu(node: Node, steps: np.ndarray) -> np.ndarray:
-    (source, result), alpha = map(float, _scales(node)), node.option("Alpha")
+    (source, result), alpha = _scales(node), node.option("Alpha")
     above = checked_factor(source / result, 255).apply(steps)
     below = checked_factor(source * abs(alpha) / result, 255).apply(steps) * int(np.sign(alpha))
     return np.where(steps >= 0, above, below) + node.output.quantisation.zero_point
@@ -91,8 +90,8 @@ def _saturating(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Node,
 def _hard_swish(node: Node, steps: np.ndarray) -> np.ndarray:
     """In 16 bits: the input at the scale of the result, times a gate that runs from 0 to 1 over [-3, 3]."""
     source, result = _scales(node)
-    fine, fine_scale = steps << 7, source / np.float32(128)
-    to_result, to_gate = (checked_factor(float(fine_scale / s), 1) for s in (result, np.float32(3 / 32768)))
+    fine, fine_scale = steps << 7, source / 128
+    to_result, to_gate = (checked_factor(fine_scale / s, 1) for s in (result, 3 / 32768))
     require(to_result.shift <= 0, "the scale of its result is too small for that of its input")
 
     def multiply(x: np.ndarray, factor: FixedFactor) -> np.ndarray:
@@ -113,7 +112,7 @@ def _hard_swish(node: Node, steps: np.ndarray) -> np.ndarray:
 def _gelu(node: Node, _steps: np.ndarray) -> np.ndarray:
     """TFLite Micro has no GELU. This is how LiteRT fills its table."""
     real = gelu(node, node.inputs[0].quantisation.dequantise(_INPUTS))
-    return round_away(real * (np.float32(1) / _scales(node)[1])) + node.output.quantisation.zero_point
+    return round_away(real * (np.float32(1) / np.float32(_scales(node)[1]))) + node.output.quantisation.zero_point
 
 
 TABLES: dict[str, Callable[[Node, np.ndarray], np.ndarray]] = {
