@@ -2,10 +2,14 @@
 
 import argparse
 import collections
+import os
 import re
+import signal
 import sys
 import warnings
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -17,6 +21,7 @@ from onnx.backend.test.case.node import collect_testcases
 import tvm_tiny
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "operators.md"
+_CASE_SECONDS = 300
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,38 @@ def node_tests() -> list[Any]:
         return sorted(collect_testcases(None), key=lambda case: case.name)
 
 
+def judge_all(cases: Sequence[Any], workers: int) -> Iterator[Outcome]:
+    """In other processes, so that a case which kills its own, or hangs, counts as crashed and the run goes on."""
+    done = 0
+    while done < len(cases):
+        try:
+            with ProcessPoolExecutor(workers) as pool:
+                for outcome in pool.map(_judge_in_time, cases[done:]):
+                    done += 1
+                    yield outcome
+        except BrokenProcessPool:
+            case, done = cases[done], done + 1
+            if workers > 1:  # another worker may be the one that died
+                yield from judge_all([case], 1)
+            else:
+                yield Outcome(case.name, _operator(case), "crashed", "its process died or ran out of time")
+
+
+def _judge_in_time(case: Any) -> Outcome:
+    signal.alarm(_CASE_SECONDS)
+    outcome = judge(case)
+    signal.alarm(0)
+    return outcome
+
+
+def _operator(case: Any) -> str:
+    nodes = case.model.graph.node
+    return str(nodes[0].op_type) if len(nodes) == 1 and "expanded" not in case.name else ""
+
+
 def judge(case: Any) -> Outcome:
     """If the case is refused as it stands, bind its integer inputs, and then all, as constants; but never the first."""
-    nodes = case.model.graph.node
-    operator = nodes[0].op_type if len(nodes) == 1 and "expanded" not in case.name else ""
+    operator = _operator(case)
     inputs, expected = ([_as_array(value) for value in values] for values in case.data_sets[0])
     later = [index for index, value in enumerate(inputs) if index and isinstance(value, np.ndarray)]
     reason = ""
@@ -46,6 +79,8 @@ def judge(case: Any) -> Outcome:
             results = module.run({tensor.name: value for tensor, value in zip(module.inputs, given, strict=True)})
         except tvm_tiny.InputError as error:
             reason = str(error)
+            if not re.search("[Nn]ode '|which no node reads", reason):  # so the compiler did not foresee it
+                return Outcome(case.name, operator, "crashed", reason)
             continue
         except Exception as error:
             return Outcome(case.name, operator, "crashed", f"{type(error).__name__}: {error}")
@@ -132,11 +167,10 @@ def main() -> None:
     pattern = parser.parse_args().pattern
     cases = [case for case in node_tests() if re.search(pattern or "", case.name)]
     outcomes = []
-    with ProcessPoolExecutor() as pool:
-        for outcome in pool.map(judge, cases):
-            outcomes.append(outcome)
-            if outcome.verdict in ("wrong", "crashed") or (pattern and outcome.verdict == "refused"):
-                print(f"{outcome.verdict} {outcome.case}: {' '.join(outcome.detail.split())[:400]}", flush=True)
+    for outcome in judge_all(cases, os.cpu_count() or 1):
+        outcomes.append(outcome)
+        if outcome.verdict in ("wrong", "crashed") or (pattern and outcome.verdict == "refused"):
+            print(f"{outcome.verdict} {outcome.case}: {' '.join(outcome.detail.split())[:400]}", flush=True)
     totals = collections.Counter(outcome.verdict for outcome in outcomes)
     print(", ".join(f"{count} {verdict}" for verdict, count in totals.most_common()))
     if not pattern:

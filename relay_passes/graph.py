@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from tvm import ir, relax
+from tvm import ir, relax, runtime
 
 RESHAPES = frozenset({"reshape", "squeeze", "expand_dims", "flatten"})
 
@@ -101,8 +101,8 @@ def literal(value: ir.Expr) -> np.ndarray | None:
 
 
 def constant(array: np.ndarray) -> ir.Expr:
-    array = np.asarray(array)
-    return relax.const(np.array(array, order="C"), array.dtype.name)
+    """Made from a tensor, since `relax.const` copies an array twice and narrows its type unless told."""
+    return relax.const(runtime.tensor(np.asarray(array, order="C")), np.asarray(array).dtype.name)
 
 
 Rule = Callable[[Graph, ir.Var], ir.Expr | None]

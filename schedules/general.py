@@ -16,10 +16,11 @@ _CALL_INSTRUCTIONS = 40  # a function of libm
 
 def schedule_general(function: tirx.PrimFunc) -> tirx.PrimFunc:
     """Inline what needs no buffer of its own, and check every index that comes from data."""
+    function = guard_indices(function, checked_index)  # first: once inlined, a slice would lose its own extent
     if collect(function.body, s_tir.SBlock):
         function = _inline_intermediates(function)
         function = function.with_body(tvm_ffi.structural_map(function.body, (s_tir.SBlock, _start_from_infinity)))
-    return guard_indices(function, checked_index)
+    return function
 
 
 def _start_from_infinity(block: s_tir.SBlock) -> s_tir.SBlock:

@@ -1,8 +1,9 @@
 """`compile`: import, run the passes, fit the budget, emit."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from .aot.emit import emit
 from .aot.program import Program
 from .aot.signature import signature
 from .budget import fit_budget
-from .errors import InputError
+from .errors import Error, InputError
 from .frontend import tolerances
 from .frontend.model import read_model
 from .frontend.torch_export import export_to_onnx, is_torch_model
@@ -56,17 +57,16 @@ def compile(
     options = Options(
         find_core(target), module_name, optimize, parse_size(ram, "RAM"), parse_size(flash, "flash"), kept
     )
-    source = read_model(export_to_onnx(model, example_inputs) if is_torch_model(model) else model, input_shapes or {})
-    interface = Program(module_name, options.core, *signature(source.module, source.output_names), files={})
-    samples = None if calibration is None else _calibration_samples(calibration, interface)
-    try:
+    model = export_to_onnx(model, example_inputs) if is_torch_model(model) else model
+    with _refusing_the_model():
+        source = read_model(model, input_shapes or {})
+        interface = Program(module_name, options.core, *signature(source.module, source.output_names), files={})
+        samples = None if calibration is None else _calibration_samples(calibration, interface)
         check_layer_names(source.module, options.keep_float)
         canonical = canonical_passes()(source.module)
         fused = fusion_passes(options, samples)(canonical)
         emitted = fit_budget(fused, options, lambda module: emit(lowering_passes(options)(module), interface))
-    except ModelError as error:
-        raise InputError(str(error)) from error
-    files = {**emitted.program.files, f"src/{module_name}.relay": fused["main"].script()}
+        files = {**emitted.program.files, f"src/{module_name}.relay": fused["main"].script()}
     reference = source.reference
     if samples is not None:
         reference = dataclasses.replace(reference, tolerance=tolerances.CALIBRATED)
@@ -76,6 +76,25 @@ def compile(
         reference,
         functools.partial(check_layers, canonical, fused),
     )
+
+
+@contextlib.contextmanager
+def _refusing_the_model() -> Iterator[None]:
+    """A damaged model can fail anywhere in TVM, onnx or NumPy, with an exception of any type."""
+    try:
+        yield
+    except Error:
+        raise
+    except ModelError as error:
+        raise InputError(str(error)) from error
+    except MemoryError:
+        raise InputError("The model is too large for this machine's memory. Make it or its inputs smaller.") from None
+    except Exception as error:
+        detail = "".join(str(error).strip().splitlines()[-1:])[:300]
+        raise InputError(
+            f"The model cannot be compiled ({type(error).__name__}: {detail}). It may be damaged: export it again. "
+            "If another runtime runs it, please report this as a fault of tvm_tiny."
+        ) from error
 
 
 def _calibration_samples(calibration: object, interface: Program) -> tuple[np.ndarray, ...]:

@@ -11,6 +11,7 @@ from tvm_tiny.errors import InputError
 from tvm_tiny.schedules.checked_index import CHECKED_INDEX
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
+from .c_maths import MATHS
 from .c_support import Support
 from .c_types import literal, stored_type, value_type
 
@@ -131,6 +132,8 @@ class ExpressionPrinter:
         return f"({value_type(dtype)}){self(value)}"
 
     def _library(self, name: str, dtype: str, *arguments: str) -> str:
+        if name in MATHS and dtype != "float64":
+            return f"{self.support.maths_function(name)}({arguments[0]})"
         function = name if dtype == "float64" else f"{name}f"
         self.library_calls.add(function)
         return f"{function}({', '.join(arguments)})"

@@ -1,7 +1,9 @@
 """Small C functions that stand for TIR operations which C lacks. A source file gets only those that it uses."""
 
+import re
 from string import Template
 
+from .c_maths import MATHS
 from .program import Status
 
 # $type is a C type and $name the function's name, which ends in that type.
@@ -56,6 +58,7 @@ _TEMPLATES = {
 class Support:
     def __init__(self) -> None:
         self._definitions: dict[str, str] = {}
+        self.maths: dict[str, str] = {}  # definitions by operation, each after those that it calls
 
     def function(self, operation: str, dtype: str, c_type: str) -> str:
         """The function's name; its definition is kept for `definitions`."""
@@ -63,5 +66,16 @@ class Support:
         self._definitions[name] = "TVMGEN_INLINE " + Template(_TEMPLATES[operation]).substitute(name=name, type=c_type)
         return name
 
+    def maths_function(self, operation: str) -> str:
+        """The name of a function of `MATHS`."""
+        name, body = f"{operation}_float32", MATHS[operation]
+        for callee in re.findall(r"(\w+)_float32\(", body):
+            if callee in MATHS:
+                self.maths_function(callee)
+            else:
+                self.function(callee, "float32", "float")
+        self.maths.setdefault(operation, f"TVMGEN_KERNEL float {name}(float x) {{{body}\n}}")
+        return name
+
     def definitions(self) -> list[str]:
-        return [self._definitions[name] for name in sorted(self._definitions)]
+        return [self._definitions[name] for name in sorted(self._definitions)] + list(self.maths.values())

@@ -12,10 +12,14 @@ from tvm import ir, relax
 from tvm_tiny.relay_passes.graph import constant, literal, tensor_shape
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
+from .onnx_control_flow import CONTROL_FLOW
+from .onnx_indexing import INDEXING
 from .onnx_integer_operators import INTEGER_OPERATORS
 from .onnx_node import Converter, OnnxNode
 from .onnx_quantisation import QUANTISATION
 from .onnx_recurrent import RECURRENT
+from .onnx_reductions import REDUCTIONS
+from .onnx_resize import RESIZE
 from .onnx_windows import WINDOWS
 
 
@@ -44,41 +48,88 @@ def _clip(node: OnnxNode) -> ir.Expr | None:
     return relax.op.clip(node[0], *(min(max(float(limit), -largest), largest) for limit in limits))
 
 
-def _gather(node: OnnxNode) -> ir.Expr:
-    """A negative index counts from the end. Others outside the axis are left to the run-time check."""
-    data, indices = node[0], node[1]
-    axis = node.attributes.get("axis", 0) % data.ty.ndim
-    extent = tensor_shape(data)[axis]
-    if (known := literal(indices)) is not None:
-        if known.size and not -extent <= known.min() <= known.max() < extent:
-            raise ValueError(f"an index is outside an axis of {extent}")
-        return relax.op.take(data, constant(known % max(extent, 1)), axis)
-    zero, size = (relax.const(value, dtype_of(indices)) for value in (0, extent))
-    return relax.op.take(data, relax.op.where(relax.op.less(indices, zero), relax.op.add(indices, size), indices), axis)
+def _bit_shift(node: OnnxNode) -> Any:
+    """A count that is negative, or the width or more, shifts every bit out. C leaves those undefined."""
+    dtype, is_left = np.dtype(dtype_of(node[0])), node.attributes["direction"] == "LEFT"
+    shift = relax.op.left_shift if is_left else relax.op.right_shift
+    zero, last = np.array(0, dtype), np.array(8 * dtype.itemsize - 1, dtype)
+    count = node.emit("Min", node.emit("Max", node[1], zero), last)
+    emptied = shift(node[0], constant(last)) if dtype.kind == "i" and not is_left else zero
+    return node.emit("Where", node.emit("Equal", count, node[1]), shift(node[0], count), emptied)
 
 
-def _layer_normalization(node: OnnxNode) -> list[ir.Expr]:
-    """TVM returns zeros for the mean and the inverse deviation, and cannot broadcast the scale."""
-    data, scale, bias = node[0], node[1], node[2]
-    axes = list(range(node.attributes.get("axis", -1) % data.ty.ndim, data.ty.ndim))
-    shape, epsilon = tensor_shape(data)[axes[0] :], node.attributes.get("epsilon", 1e-5)
-    ones, zeros = (constant(np.full(shape, value, dtype_of(data))) for value in (1, 0))
-    if all(x is None or tensor_shape(x) == shape for x in (scale, bias)):
-        result = relax.op.nn.layer_norm(data, scale, zeros if bias is None else bias, axes, epsilon)
-    else:
-        result = relax.op.multiply(relax.op.nn.layer_norm(data, ones, zeros, axes, epsilon), scale)
-        result = result if bias is None else relax.op.add(result, bias)
-    wide = relax.op.astype(data, "float32")
-    variance = relax.op.add(relax.op.variance(wide, axes, keepdims=True), relax.const(epsilon, "float32"))
-    return [result, relax.op.mean(wide, axes, keepdims=True), relax.op.rsqrt(variance)]
+def _concat(node: OnnxNode) -> ir.Expr:
+    parts = [part for part in node.inputs if 0 not in tensor_shape(part)]
+    return relax.op.concat(parts, node.axis(1)) if len(parts) > 1 else parts[0]
 
 
-def _pow(node: OnnxNode) -> ir.Expr | None:
-    """TVM warns of cubes on standard error, and a product is quicker anyway."""
+def _cum_prod(node: OnnxNode) -> Any:
+    axis = node.required(1, "axis").item() % node[0].ty.ndim
+
+    def ordered(value: ir.Expr) -> ir.Expr:
+        return relax.op.flip(value, axis) if node.attributes.get("reverse") else value
+
+    return ordered(relax.op.cumprod(ordered(node[0]), axis, exclusive=bool(node.attributes.get("exclusive"))))
+
+
+def _dropout(node: OnnxNode) -> list[Any]:
+    is_training, ratio = node.known(2, "training mode"), None if node[1] is None else literal(node[1])
+    if is_training is not None and is_training.any() and (ratio is None or ratio.any()):
+        raise ValueError("it is in training mode; call eval() on the model before exporting it")
+    kept = constant(np.ones((), "bool" if node.opset >= 10 else dtype_of(node[0])))
+    return [node[0], relax.op.broadcast_to(kept, tensor_shape(node[0]))]
+
+
+def _expm1(node: OnnxNode) -> Any:
+    """As tanh(x / 2) (exp(x) + 1), in which nothing cancels."""
+    value = node.to_float32(node[0])
+    half, one = (np.array(number, dtype_of(value)) for number in (0.5, 1))
+    power = node.emit("Exp", value)
+    result = node.emit("Mul", node.emit("Tanh", node.emit("Mul", value, half)), node.emit("Add", power, one))
+    return node.emit("CastLike", result, node[0])
+
+
+def _eye_like(node: OnnxNode) -> Any:
+    zeros = node.emit("Expand", np.zeros((), dtype_of(node[0])), np.int64(tensor_shape(node[0])))
+    return node.emit("EyeLike", zeros, **node.attributes)
+
+
+def _is_inf(node: OnnxNode) -> Any:
+    signs = [sign for sign, name in ((1, "positive"), (-1, "negative")) if node.attributes.get(f"detect_{name}", 1)]
+    tests = [node.emit("Equal", node[0], np.array(sign * math.inf, dtype_of(node[0]))) for sign in signs]
+    never = relax.op.broadcast_to(constant(np.False_), tensor_shape(node[0]))
+    return functools.reduce(relax.op.logical_or, tests) if tests else never
+
+
+def _log1p(node: OnnxNode) -> Any:
+    """Near zero as 2 atanh(x / (2 + x)), since 1 + x would round x away."""
+    value = node.to_float32(node[0])
+    half, one, two = (np.array(number, dtype_of(value)) for number in (0.5, 1, 2))
+    near = node.emit("Mul", node.emit("Atanh", node.emit("Div", value, node.emit("Add", value, two))), two)
+    far = node.emit("Log", node.emit("Add", value, one))
+    return node.emit(
+        "CastLike", node.emit("Where", node.emit("Less", node.emit("Abs", value), half), near, far), node[0]
+    )
+
+
+def _roi_align(node: OnnxNode) -> None:
+    if node.attributes.get("mode") == "max":
+        raise ValueError("TVM takes the maximum in another way than the standard does")
+
+
+def _mean(node: OnnxNode) -> Any:
+    return node.emit("Div", node.emit("Sum", *node.inputs), np.array(len(node.inputs), dtype_of(node[0])))
+
+
+def _pow(node: OnnxNode) -> Any:
+    """The operands may differ in type. Cubes are products, which is how patterns and tables know them."""
     exponent = literal(node[1])
-    if exponent is None or exponent.size != 1 or exponent.ndim > node[0].ty.ndim or exponent.item() not in (3, 4):
-        return None
-    return functools.reduce(relax.op.multiply, [node[0]] * int(exponent.item()))
+    is_scalar = exponent is not None and exponent.size == 1 and exponent.ndim <= node[0].ty.ndim
+    is_float = dtype_of(node[0]).startswith("float")
+    if exponent is not None and is_scalar and exponent.item() in ((3, 4) if is_float else range(1, 9)):
+        return functools.reduce(relax.op.multiply, [node[0]] * int(exponent.item()))
+    base = node[0] if is_float else node.emit("Cast", node[0], to=onnx.TensorProto.DOUBLE)
+    return node.emit("CastLike", relax.op.power(base, node.emit("CastLike", node[1], base)), node[0])
 
 
 def _folding(operator: Callable[[Any, Any], ir.Expr]) -> Converter:
@@ -87,18 +138,30 @@ def _folding(operator: Callable[[Any, Any], ir.Expr]) -> Converter:
 
 
 CONVERTERS: dict[str, Converter] = {
+    "BitShift": _bit_shift,
     "Cast": _cast,
     "CastLike": _cast_like,
     "Clip": _clip,
-    "Gather": _gather,
-    "LayerNormalization": _layer_normalization,
+    "Concat": _concat,
+    "CumProd": _cum_prod,
+    "Dropout": _dropout,
+    "Expm1": _expm1,
+    "EyeLike": _eye_like,
+    "IsInf": _is_inf,
+    "Log1p": _log1p,
     "Max": _folding(relax.op.maximum),
+    "Mean": _mean,
     "Min": _folding(relax.op.minimum),
     "Pow": _pow,
+    "RoiAlign": _roi_align,
     "Sum": _folding(relax.op.add),
     "com.microsoft.Gelu": lambda node: node.emit("Gelu", node[0]),
+    **CONTROL_FLOW,
+    **INDEXING,
     **INTEGER_OPERATORS,
     **QUANTISATION,
     **RECURRENT,
+    **REDUCTIONS,
+    **RESIZE,
     **WINDOWS,
 }

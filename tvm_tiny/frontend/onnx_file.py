@@ -1,16 +1,17 @@
 """Reads an ONNX model and gives its inputs fixed shapes."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import onnx
 import onnx.inliner
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 
 from tvm_tiny.errors import InputError
 
 from . import limits
+from .onnx_tensors import input_type
 
 _REMEDY = "Give the path of a whole .onnx file, such as torch.onnx.export writes."
 
@@ -20,15 +21,21 @@ def read_onnx(source: object) -> onnx.ModelProto:
     if isinstance(source, onnx.ModelProto):
         model, label = onnx.ModelProto(), "The model"
         model.CopyFrom(source)
+        if (unloaded := next(_external_tensors(model), None)) is not None:
+            raise InputError(
+                f"The weight {unloaded.name!r} is in a file that was not loaded. Give the model by its path."
+            )
     elif isinstance(source, str | os.PathLike):
         model, label = _load(Path(source)), str(source)
     else:
         raise InputError(
-            f"A {type(source).__name__} is not a model. Give a file's path, an onnx.ModelProto, an IRModule or a torch model."
+            f"A {type(source).__name__} is not a model. "
+            "Give a file's path, an onnx.ModelProto, an IRModule or a torch model."
         )
     if not model.graph.output or not model.opset_import:
         raise InputError(f"{label} is not an ONNX model, or is truncated: it has no outputs or no opset. {_REMEDY}")
-    limits.check_node_count(_count_nodes(model.graph.node, {(f.domain, f.name): f for f in model.functions}, {}))
+    functions = {(function.domain, function.name, function.overload): function for function in model.functions}
+    limits.check_node_count(_count_nodes(model.graph.node, functions, {}))
     try:
         return onnx.inliner.inline_local_functions(model, convert_version=True) if model.functions else model
     except (RuntimeError, ValueError, onnx.checker.ValidationError, onnx.shape_inference.InferenceError) as error:
@@ -37,8 +44,8 @@ def read_onnx(source: object) -> onnx.ModelProto:
 
 def _count_nodes(
     nodes: Iterable[onnx.NodeProto],
-    functions: Mapping[tuple[str, str], onnx.FunctionProto],
-    counts: dict[tuple[str, str], int],
+    functions: Mapping[tuple[str, str, str], onnx.FunctionProto],
+    counts: dict[tuple[str, str, str], int],
     depth: int = 0,
 ) -> int:
     """As many as there will be once functions are inlined, without inlining them."""
@@ -48,7 +55,7 @@ def _count_nodes(
         )
     total = 0
     for node in nodes:
-        key = (node.domain, node.op_type)
+        key = (node.domain, node.op_type, node.overload)
         if key in functions and key not in counts:
             counts[key] = _count_nodes(functions[key].node, functions, counts, depth + 1)
         graphs = [attribute.g for attribute in node.attribute if attribute.HasField("g")]
@@ -59,6 +66,8 @@ def _count_nodes(
 def _load(path: Path) -> onnx.ModelProto:
     if path.is_dir():
         raise InputError(f"{path} is a folder. {_REMEDY}")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a pipe or a device. {_REMEDY}")
     try:
         limits.check_file_size(path, path.stat().st_size)
         content = path.read_bytes()
@@ -74,7 +83,10 @@ def _load(path: Path) -> onnx.ModelProto:
         raise InputError(f"{path} is not an ONNX model, or is truncated. {_REMEDY}") from None
     try:
         limits.check_file_size(path, len(content) + _external_bytes(model, path.parent))
-        onnx.load_external_data_for_model(model, str(path.parent))
+        for tensor in _external_tensors(model):
+            onnx.external_data_helper.load_external_data_for_tensor(tensor, str(path.parent))
+            tensor.data_location = onnx.TensorProto.DEFAULT
+            del tensor.external_data[:]
     except InputError:
         raise
     except (OSError, ValueError, onnx.checker.ValidationError) as error:
@@ -85,10 +97,24 @@ def _load(path: Path) -> onnx.ModelProto:
     return model
 
 
+def _external_tensors(message: Message) -> Iterator[onnx.TensorProto]:
+    """Wherever they are: among weights, attributes, branches or functions."""
+    pending = [message]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, onnx.TensorProto):
+            if onnx.external_data_helper.uses_external_data(part):
+                yield part
+        elif not isinstance(part, onnx.ValueInfoProto):
+            for field, value in part.ListFields():
+                if field.message_type:
+                    pending += [value] if isinstance(value, Message) else value
+
+
 def _external_bytes(model: onnx.ModelProto, folder: Path) -> int:
     """Refuses a location outside the model's folder, before anything there is touched."""
     total = 0
-    for tensor in filter(onnx.external_data_helper.uses_external_data, model.graph.initializer):
+    for tensor in _external_tensors(model):
         stored = onnx.external_data_helper.ExternalDataInfo(tensor)
         if Path(stored.location).is_absolute() or ".." in Path(stored.location).parts:
             raise ValueError(f"{stored.location!r} is outside the model's folder.")
@@ -113,8 +139,7 @@ def fix_input_shapes(model: onnx.ModelProto, shapes: Mapping[str, Sequence[int]]
     for name, shape in shapes.items():
         _apply_shape(inputs[name], shape, named)
     for value in inputs.values():
-        if not value.type.HasField("tensor_type"):
-            raise InputError(f"Input {value.name!r} is not a tensor. Export the model with tensors for inputs.")
+        input_type(value, model.graph)
         axes = value.type.tensor_type.shape.dim
         sizes = [
             a.dim_value if _is_fixed(a) else named.get(a.dim_param, 1 if i == 0 else None) for i, a in enumerate(axes)

@@ -1,12 +1,13 @@
 """ONNX to Relax, through TVM's importer. This is the one file that uses its private names."""
 
+import collections
 import contextlib
+import functools
 import io
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
-from types import SimpleNamespace
+from collections.abc import Iterator, MutableMapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,32 +19,43 @@ from tvm_tiny.errors import InputError
 from tvm_tiny.relay_passes.graph import FunctionBuilder, Graph, constant, literal, tensor_shape
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
-from . import limits
+from . import limits, onnx_schemas
+from .onnx_attributes import WatchedAttributes, decoded_attributes
 from .onnx_converters import CONVERTERS
-from .onnx_node import OnnxNode
-from .onnx_schemas import evaluate_node, function_body
+from .onnx_node import STANDARD_DOMAINS, OnnxNode, describe_node, node_label, qualified_name
+from .onnx_schemas import Described
 from .onnx_tensors import initializers, input_type, widen
 
-STANDARD_DOMAINS = ("", "ai.onnx")
-_EMITTED_OPSET = 21
-_NEVER_FOLDED = ("DequantizeLinear", "Random", "Bernoulli", "Multinomial")
+_EMITTED_OPSET = 25
+# Weights would grow, the result is random or no tensor, or onnx's evaluator is slow or ignores the opset.
+_NEVER_FOLDED = (
+    *("DequantizeLinear", "Random", "Bernoulli", "Multinomial", "Dropout", "Sequence", "SplitToSequence", "Optional"),
+    *("BatchNormalization", "Conv", "Hardmax", "LogSoftmax", "Resize", "Softmax", "Upsample", "If", "Loop", "Scan"),
+    *("AveragePool", "LpPool", "MaxPool", "GRU", "LSTM", "RNN"),
+)
 # What may read a tensor that Relax holds in a wider type than the file does.
 _READS_NARROW_TYPES = {"Cast", "CastLike", "DequantizeLinear", "QuantizeLinear"}
 _MOVES_NARROW_TYPES = {"Flatten", "Gather", "Identity", "Reshape", "Squeeze", "Transpose", "Unsqueeze"}
 # TVM's converters of these names are for onnxruntime's operators, and the standard has another or none.
 _MICROSOFT_ONLY = {"Attention", "BiasGelu", "EmbedLayerNormalization", "FastGelu", "SkipLayerNormalization"}
 _MARK = "node:"
+_tvm_converters = functools.cache(onnx_frontend._get_convert_map)
 
 
 def import_onnx(model: onnx.ModelProto) -> ir.IRModule:
     """The model's inputs must have fixed shapes. Each variable of the result is named after its node."""
     opset = next((entry.version for entry in model.opset_import if entry.domain in STANDARD_DOMAINS), 1)
+    if opset > onnx.defs.onnx_opset_version():
+        raise InputError(
+            f"The model has opset {opset}, and the installed onnx knows up to {onnx.defs.onnx_opset_version()}. "
+            "Export it at an earlier opset."
+        )
     importer = _Importer()
     # TVM prints and warns as it goes; what matters is raised.
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         try:
             module = importer.from_onnx(model.graph, opset)
-        except InputError:
+        except Exception:
             with contextlib.suppress(Exception):
                 importer.bb._end_block()  # or the builder complains on standard error when it is destroyed
             raise
@@ -59,25 +71,37 @@ def import_onnx(model: onnx.ModelProto) -> ir.IRModule:
 
 
 class _Importer(onnx_frontend.ONNXGraphImporter):
-    """Folds constants as it goes, so that shape arithmetic never reaches Relax."""
+    """Folds constants as it goes, so that shape arithmetic never reaches Relax.
+
+    A node goes to the first that takes it of: our converter, TVM's, and the standard's definition by other nodes.
+    """
 
     opset: int
+    _nodes: MutableMapping[str, Any]
 
     def __init__(self) -> None:
         super().__init__({}, "float32", sanitize=False)
         self._narrow: dict[ir.Expr, np.dtype] = {}
         self._fresh = (f"tvm_tiny/{number}" for number in itertools.count())
-        self._node_count = self._folded_elements = 0
+        self._node_count = 0
+        self._budget = limits.ConstantBudget()
 
     def add_node(self, op_type: str, inputs: Sequence[Any], attributes: dict[str, Any], outputs: int) -> list[Any]:
         names = ["" if value is None else next(self._fresh) for value in inputs]
-        for name, value in zip(names, inputs, strict=True):
-            if name:
-                self._nodes[name] = self.normalise(value) if isinstance(value, ir.Expr) else self._constant(value)
         given = {key: value for key, value in attributes.items() if value is not None}
         node = onnx.helper.make_node(op_type, names, list(itertools.islice(self._fresh, outputs)), **given)
-        self._construct_node(node, _EMITTED_OPSET)
-        return [self._nodes[name] for name in node.output]
+        with self._scope(names, inputs):
+            self._construct_node(node, _EMITTED_OPSET)
+            return [self._nodes[name] for name in node.output]
+
+    def add_graph(self, graph: onnx.GraphProto, inputs: Sequence[Any], opset: int) -> list[Any]:
+        self._count_node()
+        if len(inputs) != len(graph.input):
+            raise ValueError(f"its body takes {len(graph.input)} inputs, but is given {len(inputs)}")
+        with self._scope([value.name for value in graph.input], inputs):
+            self._parse_graph_initializers(graph)
+            self._construct_named(graph.node, opset)
+            return [self._value(value.name) for value in graph.output]
 
     def normalise(self, expression: ir.Expr) -> ir.Expr:
         value = self.bb.normalize(expression)
@@ -92,134 +116,207 @@ class _Importer(onnx_frontend.ONNXGraphImporter):
             self._narrow[value] = dtype
         return value
 
+    @contextlib.contextmanager
+    def _scope(self, names: Sequence[str], values: Sequence[Any]) -> Iterator[None]:
+        """Names defined inside are forgotten afterwards. The values may be NumPy's."""
+        own = {
+            name: self.normalise(value) if isinstance(value, ir.Expr) else self._constant(value)
+            for name, value in zip(names, values, strict=True)
+            if name
+        }
+        outer, self._nodes = self._nodes, collections.ChainMap(own, self._nodes)
+        try:
+            yield
+        finally:
+            self._nodes = outer
+
+    def _value(self, name: str) -> ir.Expr:
+        if name not in self._nodes:
+            raise ValueError(f"it reads {name!r}, which nothing before it defines")
+        return self._nodes[name]
+
     def _constant(self, array: Any) -> ir.Expr:
         return self.widened_from(constant(widen(np.asarray(array))), np.asarray(array).dtype)
+
+    def _count_node(self) -> None:
+        self._node_count += 1
+        limits.check_node_count(self._node_count)
 
     def _check_for_unsupported_ops(self, graph: onnx.GraphProto) -> None:
         """Left to each node, since an operator that TVM lacks may still fold away."""
 
     def _parse_graph_initializers(self, graph: onnx.GraphProto) -> None:
-        self._nodes |= {name: self._constant(array) for name, array in initializers(graph)}
+        self._nodes.update((name, self._constant(array)) for name, array in initializers(graph, self._budget))
 
     def _parse_graph_input(self, graph: onnx.GraphProto) -> None:
         for value in graph.input:
             if value.name not in self._nodes:
                 shape = [axis.dim_value for axis in value.type.tensor_type.shape.dim]
                 limits.check_tensor_size(value.name, shape)
-                parameter = ir.Var(value.name, relax.TensorType(shape, input_type(value)))
+                parameter = ir.Var(value.name, relax.TensorType(shape, input_type(value, graph)))
                 self._nodes[value.name] = self._inputs[value.name] = parameter
 
     def _construct_nodes(self, graph: onnx.GraphProto) -> None:
-        for node in graph.node:
-            label = node.name or next(iter(node.output), node.op_type)
+        self._construct_named(graph.node, self.opset)
+        for output in graph.output:
+            value = self._nodes.get(output.name)
+            if value is None:
+                raise InputError(f"No node computes the output {output.name!r}. Export the model again.")
+            if not _is_tensor(value) or value in self._narrow:
+                source = next((f"Node {describe_node(n)}" for n in graph.node if output.name in n.output), "A weight")
+                raise InputError(
+                    f"{source} is unsupported: C has no type for {self._narrow.get(value, 'a sequence or option')}, "
+                    f"which its output {output.name!r} is. Export the model with float or integer tensors for outputs."
+                )
+
+    def _construct_named(self, nodes: Sequence[onnx.NodeProto], opset: int) -> None:
+        for node in nodes:
             try:
-                self._construct_node(node, self.opset)
+                self._construct_node(node, opset)
             except InputError:
                 raise
             except Exception as error:
-                reason = (str(error).strip() or repr(error)).splitlines()[-1].rstrip(".")
                 raise InputError(
-                    f"Node {label!r} ({_qualified_name(node)}) is unsupported: {reason}. "
+                    f"Node {describe_node(node)} is unsupported: {_reason(error)}. "
                     "Replace it with standard ONNX operators of fixed shape, or move it out of the model."
                 ) from error
             for name in filter(None, node.output):
                 value = self._nodes[name]
-                if isinstance(value.ty, relax.TensorType) and literal(value) is None:
-                    self._nodes[name] = self.widened_from(self.bb.emit(value, _MARK + label), self.stored_type(value))
-        for output in graph.output:
-            value = self._nodes.get(output.name)
-            if value is None or not isinstance(value.ty, relax.TensorType) or value in self._narrow:
-                raise InputError(
-                    f"Output {output.name!r} is undefined, or is not a tensor of a type that C has. "
-                    "Export the model with float or integer tensors for outputs."
-                )
+                if _is_tensor(value) and not isinstance(value, ir.GenericConst):
+                    marked = self.bb.emit(value, _MARK + node_label(node))
+                    self._nodes[name] = self.widened_from(marked, self.stored_type(value))
 
     def _construct_node(self, node: onnx.NodeProto, opset: int) -> None:
-        self._node_count += 1
-        limits.check_node_count(self._node_count)
-        if missing := [name for name in node.input if name and name not in self._nodes]:
-            raise ValueError(f"it reads {missing[0]!r}, which nothing before it defines")
-        inputs = [self._nodes[name] if name else None for name in node.input]
-        results = self._fold(node, inputs, opset) if node.domain in STANDARD_DOMAINS else None
-        results = self._convert(node, inputs, opset) if results is None else results
-        if len(results) < len(node.output) and any(node.output[len(results) :]):
-            raise ValueError(f"only its first {len(results)} results can be computed")
+        self._count_node()
+        inputs = [self._value(name) if name else None for name in node.input]
+        expected = self._expected_results(node, inputs, opset)
+        results = self._fold(node, inputs, opset, expected)
+        results = self._convert(node, inputs, opset, expected) if results is None else results
+        if any(node.output[len(results) :]):
+            raise ValueError(f"its output {next(filter(None, node.output[len(results) :]))!r} cannot be computed")
         for name, result in zip(node.output, results, strict=False):
             if name:
                 value = self._nodes[name] = self.normalise(result)
-                if isinstance(value.ty, relax.TensorType):
+                if _is_tensor(value):
                     limits.check_tensor_size(name, _fixed_shape(value))
         if node.op_type in _MOVES_NARROW_TYPES and inputs[0] in self._narrow:
             self.widened_from(self._nodes[node.output[0]], self._narrow[inputs[0]])
 
-    def _fold(self, node: onnx.NodeProto, inputs: list[Any], opset: int) -> list[Any] | None:
+    def _described(self, inputs: Sequence[Any]) -> list[Described | None]:
+        return [None if x is None else (self.stored_type(x), tensor_shape(x)) for x in inputs]
+
+    def _expected_results(self, node: onnx.NodeProto, inputs: list[Any], opset: int) -> dict[str, Described]:
+        """Checks the node against the standard, before anything is allocated for it."""
+        if node.domain not in STANDARD_DOMAINS or not all(x is None or _is_tensor(x) for x in inputs):
+            return {}
+        known = {
+            name: value.value.numpy()
+            for name, value in zip(node.input, inputs, strict=True)
+            if isinstance(value, ir.GenericConst)
+            and onnx_schemas.may_give_shape(self.stored_type(value), tensor_shape(value))
+        }
+        expected = onnx_schemas.infer_results(node, self._described(inputs), known, opset)
+        for name, (_, shape) in expected.items():
+            limits.check_tensor_size(name, shape)
+        return expected
+
+    def _fold(
+        self, node: onnx.NodeProto, inputs: list[Any], opset: int, expected: dict[str, Described]
+    ) -> list[Any] | None:
+        given = {name: value for name, value in zip(node.input, inputs, strict=True) if name}
+        if node.domain not in STANDARD_DOMAINS or not all(map(_is_tensor, given.values())):
+            return None
         if node.op_type in ("Shape", "Size"):
             shape, ends = tensor_shape(inputs[0]), {attribute.name: attribute.i for attribute in node.attribute}
             size = shape[ends.get("start") : ends.get("end")] if node.op_type == "Shape" else math.prod(shape)
             return [constant(np.array(size, np.int64))]
-        given = {name: value for name, value in zip(node.input, inputs, strict=True) if name}
-        has_graphs = any(attribute.HasField("g") for attribute in node.attribute)
-        if node.op_type.startswith(_NEVER_FOLDED) or has_graphs or any(literal(x) is None for x in given.values()):
+        if all(name in expected and 0 in expected[name][1] for name in node.output):
+            return [self._constant(np.zeros(expected[name][1], expected[name][0])) for name in node.output]
+        is_known = all(isinstance(x, ir.GenericConst) or 0 in tensor_shape(x) for x in given.values())
+        if not is_known or node.op_type.startswith(_NEVER_FOLDED):
             return None
-        arrays = {name: value.value.numpy().astype(self.stored_type(value)) for name, value in given.items()}
-        results = evaluate_node(node, arrays, opset)
-        self._folded_elements += sum(result.size for result in results)
-        if self._folded_elements > limits.FOLDED_ELEMENTS:
-            raise ValueError(f"the constants computed so far exceed the limit of {limits.FOLDED_ELEMENTS:,} elements")
-        return [self._constant(result) for result in results]
+        sizes = sum(math.prod(shape) for _, shape in expected.values())
+        if node.op_type == "Constant" and node.attribute[0].name != "sparse_value":
+            self._budget.earn(sizes)
+        self._budget.spend(sizes)
+        arrays = {
+            name: _known_array(value).astype(self.stored_type(value), copy=False) for name, value in given.items()
+        }
+        return [self._constant(result) for result in onnx_schemas.evaluate_node(node, arrays, opset)]
 
-    def _convert(self, node: onnx.NodeProto, inputs: list[Any], opset: int) -> list[Any]:
-        name = _qualified_name(node)
+    def _convert(
+        self, node: onnx.NodeProto, inputs: list[Any], opset: int, expected: dict[str, Described]
+    ) -> list[Any]:
+        name, is_standard = qualified_name(node), node.domain in STANDARD_DOMAINS
         narrow = [self._narrow[value] for value in inputs if value in self._narrow]
         if narrow and node.op_type not in _READS_NARROW_TYPES | _MOVES_NARROW_TYPES:
-            raise ValueError(f"it computes in {narrow[0]}")
-        if name == "If":
-            return self._take_branch(node, inputs[0])
+            raise ValueError(f"it computes in {narrow[0]}, for which C has no type")
+        if is_standard:
+            onnx_schemas.check_shape_is_fixed(
+                node, [x is None or isinstance(x, ir.GenericConst) for x in inputs], opset
+            )
         if name in CONVERTERS:
-            attributes = {a.name: _decoded(onnx.helper.get_attribute_value(a)) for a in node.attribute}
-            results = CONVERTERS[name](OnnxNode(inputs, attributes, len(node.output), opset, self))
+            results = CONVERTERS[name](OnnxNode(inputs, decoded_attributes(node), len(node.output), opset, self))
             if results is not None:
                 return results if isinstance(results, list) else [results]
-        if node.domain not in STANDARD_DOMAINS:
-            if not (node.domain == "com.microsoft" and node.op_type in _MICROSOFT_ONLY - {"Attention"}):
+        if not is_standard:
+            if node.domain != "com.microsoft" or node.op_type not in _MICROSOFT_ONLY - {"Attention"}:
                 raise ValueError("it is an operator of a custom domain")
-        elif node.op_type in _MICROSOFT_ONLY or node.op_type not in onnx_frontend._get_convert_map():
-            types = [None if x is None else (self.stored_type(x), tensor_shape(x)) for x in inputs]
-            body, body_opset = function_body(node, types, opset, next(self._fresh))
+            return self._convert_with_tvm(node, inputs, opset, expected)
+        has_body = onnx_schemas.has_function_body(node, opset)
+        if node.op_type in _tvm_converters() and node.op_type not in _MICROSOFT_ONLY:
+            with contextlib.suppress(*[Exception] * has_body):
+                return self._convert_with_tvm(node, inputs, opset, expected)
+        if not has_body:
+            raise ValueError("there is no converter for this operator")
+        body, body_opset = onnx_schemas.function_body(node, self._described(inputs), opset)
+        with self._scope([], []):
             for inner in body:
                 self._construct_node(inner, body_opset)
-            return [self._nodes.get(output) for output in node.output]
-        return self._convert_with_tvm(node, opset)
+            return [self._value(output) if output else None for output in node.output]
 
-    def _convert_with_tvm(self, node: onnx.NodeProto, opset: int) -> list[Any]:
-        model_opset, self.opset = self.opset, opset
-        super()._construct_nodes(SimpleNamespace(node=[node]))
-        self.opset = model_opset
-        return [self._nodes.get(output) for output in node.output]
+    def _convert_with_tvm(
+        self, node: onnx.NodeProto, inputs: list[Any], opset: int, expected: dict[str, Described]
+    ) -> list[Any]:
+        """TVM passes over what it does not know, so see that it read every attribute and gave the standard's types."""
+        attributes = WatchedAttributes(self._parse_attr(node.attribute))
+        attributes["tvm_custom"] = {"name": node.name, "num_outputs": len(node.output)}
+        convert = _tvm_converters()[node.op_type].get_converter(opset)
+        result = convert(self.bb, onnx_frontend.onnx_input(inputs), attributes, [{}, {}])
+        attributes.check_all_read(node, opset)
+        if not isinstance(result, ir.Expr):
+            raise ValueError("its result is not a tensor")
+        results = [self.normalise(result)]
+        if isinstance(results[0].ty, relax.TupleType) and not onnx_schemas.gives_container(node):
+            whole = self.bb.emit(results[0])
+            results = [self.bb.emit(ir.TupleGetItem(whole, index)) for index in range(len(whole.ty.fields))]
+        for name, value in zip(node.output, results, strict=False):
+            if name in expected and value not in inputs:
+                actual = (np.dtype(dtype_of(value)), _fixed_shape(value))
+                if actual != (widen(np.zeros(0, expected[name][0])).dtype, expected[name][1]):
+                    raise ValueError("TVM would give its result another type or shape than the standard does")
+        return results
 
-    def _take_branch(self, node: onnx.NodeProto, condition: ir.Expr) -> list[Any]:
-        if (known := literal(condition)) is None:
-            raise ValueError("its condition depends on the data")
-        (branch,) = (a.g for a in node.attribute if a.name == ("then_branch" if known.item() else "else_branch"))
-        self._parse_graph_initializers(branch)
-        self._construct_nodes(branch)
-        return [self._nodes[value.name] for value in branch.output]
+
+def _reason(error: Exception) -> str:
+    """Python's own complaints come from inside a converter, and would mean nothing to the user."""
+    text = str(error).strip()
+    if not text or isinstance(error, TypeError | AttributeError | LookupError | ArithmeticError):
+        return "its converter cannot handle these inputs and attributes"
+    return text.splitlines()[-1].rstrip(".")[:300]
 
 
-def _qualified_name(node: onnx.NodeProto) -> str:
-    return node.op_type if node.domain in STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
+def _is_tensor(value: ir.Expr) -> bool:
+    return isinstance(value.ty, relax.TensorType)
 
 
-def _decoded(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_decoded(member) for member in value]
-    return value.decode() if isinstance(value, bytes) else value
+def _known_array(value: ir.Expr) -> np.ndarray:
+    array = literal(value)
+    return np.zeros(tensor_shape(value), dtype_of(value)) if array is None else array
 
 
 def _fixed_shape(value: ir.Expr) -> tuple[int, ...]:
     shape = value.ty.shape
     if not isinstance(shape, relax.ShapeExpr) or not all(isinstance(size, ir.prim.IntImm) for size in shape.values):
-        raise ValueError(
-            "the shape of its result depends on the data; inputs that give shapes or axes must be constant"
-        )
+        raise ValueError("the shape of its result depends on the data")
     return tensor_shape(value)

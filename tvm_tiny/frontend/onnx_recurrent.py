@@ -25,6 +25,7 @@ class _Direction:
         rows = tensor_shape(node[1])[1]
         bias = np.zeros(2 * rows, dtype_of(node[0])) if node[3] is None else self.own(3)
         self.input_bias, self.state_bias = node.emit("Split", bias, outputs=2, num_outputs=2)
+        self._sliced: dict[tuple[int, int], list[Any]] = {}
 
     def own(self, position: int) -> Any:
         return self.node.emit("Gather", self.node[position], np.int64(self.index))
@@ -34,8 +35,10 @@ class _Direction:
         return self.node.emit("Slice", value, *limits, np.int64([-1]))
 
     def from_state(self, state: Any, first: int, last: int) -> Any:
-        product = self.node.emit("MatMul", state, self.gates(self.state_weights, first, last))
-        return self.node.emit("Add", product, self.gates(self.state_bias, first, last))
+        if (first, last) not in self._sliced:  # once, for all the steps
+            self._sliced[first, last] = [self.gates(x, first, last) for x in (self.state_weights, self.state_bias)]
+        weights, bias = self._sliced[first, last]
+        return self.node.emit("Add", self.node.emit("MatMul", state, weights), bias)
 
     def activate(self, which: int, value: Any, *, clipped: bool = True) -> Any:
         if clipped and (limit := self.node.attributes.get("clip")):
@@ -97,9 +100,6 @@ def _recurrence(
         def swapped(value: Any) -> Any:
             return emit("Transpose", value, perm=[1, 0, 2]) if is_batch_first else value
 
-        def stacked(values: list[Any], axis: int = 0) -> Any:
-            return emit("Concat", *(emit("Unsqueeze", value, np.int64([axis])) for value in values), axis=axis)
-
         data, directions = swapped(node[0]), tensor_shape(node[1])[0]
         steps, batch, _ = tensor_shape(data)
         check_node_count(steps * directions * 8)
@@ -122,11 +122,11 @@ def _recurrence(
                     outputs[time] = emit("Where", is_running, new[0], zeros)
                     new = [emit("Where", is_running, a, b) for a, b in zip(new, states, strict=True)]
                 states = new
-            sequences.append(stacked(outputs))
+            sequences.append(node.stack(outputs, 0))
             finals.append(states)
-        result = stacked(sequences, 1)
+        result = node.stack(sequences, 1)
         result = emit("Transpose", result, perm=[2, 0, 1, 3]) if is_batch_first else result
-        return [result, *(swapped(stacked(list(states))) for states in zip(*finals, strict=True))]
+        return [result, *(swapped(node.stack(states, 0)) for states in zip(*finals, strict=True))]
 
     return convert
 

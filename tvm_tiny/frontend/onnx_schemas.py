@@ -1,5 +1,8 @@
-"""What the `onnx` package itself knows about an operator: its value on constants, and its definition by others."""
+"""What the `onnx` package itself knows about an operator: its types, its value on constants, and its definition."""
 
+import functools
+import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,47 +10,91 @@ import onnx
 import onnx.inliner
 from onnx import helper
 
-from .limits import check_tensor_size
+from .onnx_tensors import dense_array, tensor_array
 
-_SHAPE_ELEMENTS = 64  # an input that gives a shape or axes is no longer than this
+Described = tuple[np.dtype, tuple[int, ...]]
+
+_SHAPE_ELEMENTS = 4096  # an input that gives a shape, axes or the parts of a split is no longer than this
+_SHAPE_INPUTS = {"axes", "axis", "depth", "ends", "pads", "repeats", "shape", "size", "split", "starts", "steps"}
+_SHAPED_BY_DATA = {"Compress", "ConstantOfShape", "NonMaxSuppression", "NonZero", "Range", "Unique"}
+_CONTAINERS = {"Optional", "OptionalGetElement", "SplitToSequence"} | {
+    f"Sequence{name}" for name in ("Construct", "Empty", "Erase", "Insert")
+}
+
+
+def may_give_shape(dtype: np.dtype, shape: tuple[int, ...]) -> bool:
+    return dtype.kind in "if" and dtype.itemsize > 1 and len(shape) <= 1 and math.prod(shape) <= _SHAPE_ELEMENTS
+
+
+def gives_container(node: onnx.NodeProto) -> bool:
+    return node.op_type in _CONTAINERS
+
+
+def check_shape_is_fixed(node: onnx.NodeProto, are_constant: Sequence[bool], opset: int) -> None:
+    """For a node that does not fold away."""
+    if node.op_type in _SHAPED_BY_DATA:
+        raise ValueError("the shape of its result depends on the data")
+    for formal, is_constant in zip(schema_of(node, opset).inputs, are_constant, strict=False):
+        if formal.name in _SHAPE_INPUTS and not is_constant:
+            raise ValueError(f"its input {formal.name!r} must be constant")
+
+
+def infer_results(
+    node: onnx.NodeProto, inputs: Sequence[Described | None], known: dict[str, np.ndarray], opset: int
+) -> dict[str, Described]:
+    """The results whose type and shape the standard fixes. Raises ValueError for a node that breaks the standard."""
+    schema = schema_of(node, opset)
+    if any(attribute.HasField("g") for attribute in node.attribute):
+        return {}
+    types = {name: _type(*described) for name, described in zip(node.input, inputs, strict=True) if described}
+    if node.op_type == "Range":  # exporters, and the standard's own functions, give it vectors of one element
+        known = {name: array.reshape(()) for name, array in known.items() if array.size == 1}
+        types |= {name: _type(array.dtype, ()) for name, array in known.items()}
+    values = {name: onnx.numpy_helper.from_array(array) for name, array in known.items()}
+    try:
+        inferred = onnx.shape_inference.infer_node_outputs(schema, node, types, values)
+    except (onnx.checker.ValidationError, onnx.shape_inference.InferenceError) as error:
+        complaint = re.sub(r"\[\w+Error\] ", "", str(error).strip().splitlines()[0])
+        raise ValueError(f"it is not valid at opset {opset}: {complaint}") from None
+    tensors = {name: result.tensor_type for name, result in inferred.items() if name}
+    return {
+        name: (helper.tensor_dtype_to_np_dtype(tensor.elem_type), tuple(axis.dim_value for axis in tensor.shape.dim))
+        for name, tensor in tensors.items()
+        if tensor.elem_type and tensor.HasField("shape") and all(a.HasField("dim_value") for a in tensor.shape.dim)
+    }
 
 
 def evaluate_node(node: onnx.NodeProto, inputs: dict[str, np.ndarray], opset: int) -> list[np.ndarray]:
     if node.op_type == "Constant" and node.attribute[0].name == "value":  # most nodes of some exporters
-        check_tensor_size(node.output[0], node.attribute[0].t.dims)
-        return [onnx.numpy_helper.to_array(node.attribute[0].t)]
+        return [tensor_array(node.attribute[0].t)]
+    if node.op_type == "Constant" and node.attribute[0].name == "sparse_value":
+        return [dense_array(node.attribute[0].sparse_tensor)]
     from onnx.reference import ReferenceEvaluator  # slow to load
 
-    _check_result_sizes(node, inputs, opset)
     standard = onnx.NodeProto()
     standard.CopyFrom(node)
     standard.domain = ""
     names = ([helper.make_empty_tensor_value_info(name) for name in group if name] for group in (inputs, node.output))
-    with np.errstate(all="ignore"):
-        results = ReferenceEvaluator(helper.make_graph([standard], "fold", *names), {"": opset}).run(None, inputs)
+    try:
+        with np.errstate(all="ignore"):
+            results = ReferenceEvaluator(helper.make_graph([standard], "fold", *names), {"": opset}).run(None, inputs)
+    except IndexError:
+        raise ValueError("an index is outside its axis") from None
     if not all(isinstance(result, np.ndarray | np.generic) for result in results):
         raise ValueError("its result is not a tensor")
     return [np.asarray(result) for result in results]
 
 
-def _check_result_sizes(node: onnx.NodeProto, inputs: dict[str, np.ndarray], opset: int) -> None:
-    """Before anything is allocated: a few bytes of ConstantOfShape can ask for terabytes."""
-    types = {name: _type(array.dtype, array.shape) for name, array in inputs.items()}
-    small = {name: onnx.numpy_helper.from_array(a) for name, a in inputs.items() if a.size <= _SHAPE_ELEMENTS}
-    inferred = onnx.shape_inference.infer_node_outputs(_schema(node, opset), node, types, small)
-    for name, result in inferred.items():
-        check_tensor_size(name, [axis.dim_value for axis in result.tensor_type.shape.dim])
+def has_function_body(node: onnx.NodeProto, opset: int) -> bool:
+    return any(version <= opset for version in schema_of(node, opset).all_function_opset_versions)
 
 
 def function_body(
-    node: onnx.NodeProto, inputs: Sequence[tuple[np.dtype, tuple[int, ...]] | None], opset: int, prefix: str
+    node: onnx.NodeProto, inputs: Sequence[Described | None], opset: int
 ) -> tuple[list[onnx.NodeProto], int]:
-    """The nodes by which the standard defines this one, and their opset. Their own values' names get the prefix."""
-    schema = _schema(node, opset)
-    versions = [v for v in schema.all_function_opset_versions if v <= opset]
-    if not versions:
-        raise ValueError("TVM has no converter for this operator")
-    version = max(versions)
+    """The nodes by which the standard defines this one, and their opset."""
+    schema = schema_of(node, opset)
+    version = max(version for version in schema.all_function_opset_versions if version <= opset)
     if version in schema.context_dependent_function_opset_versions:
         types = [(_type(*described) if described else onnx.TypeProto()).SerializeToString() for described in inputs]
         serialised = schema.get_context_dependent_function_with_opset_version(version, node.SerializeToString(), types)
@@ -66,17 +113,17 @@ def function_body(
     )
     opsets = [*function.opset_import, helper.make_opsetid(function.domain, 1)]
     model = helper.make_model(helper.make_graph([call], "call", [], []), functions=[function], opset_imports=opsets)
-    body = list(onnx.inliner.inline_local_functions(model).graph.node)
-    own = {name for inner in body for name in inner.output} - {"", *node.output}
-    for inner in body:
-        for names in (inner.input, inner.output):
-            names[:] = [f"{prefix}/{name}" if name in own else name for name in names]
-    return body, version
+    return list(onnx.inliner.inline_local_functions(model).graph.node), version
 
 
-def _schema(node: onnx.NodeProto, opset: int) -> onnx.defs.OpSchema:
+def schema_of(node: onnx.NodeProto, opset: int) -> onnx.defs.OpSchema:
+    return _schema(node.op_type, opset)
+
+
+@functools.cache
+def _schema(op_type: str, opset: int) -> onnx.defs.OpSchema:
     try:
-        return onnx.defs.get_schema(node.op_type, opset)
+        return onnx.defs.get_schema(op_type, opset)
     except onnx.defs.SchemaError:
         raise ValueError(f"opset {opset} has no such operator") from None
 

@@ -1,5 +1,6 @@
 """ONNX tensors as arrays that Relax can hold."""
 
+import math
 import re
 from collections.abc import Iterator
 
@@ -8,7 +9,8 @@ import onnx
 
 from tvm_tiny.errors import InputError
 
-from .limits import check_tensor_size
+from .limits import ConstantBudget, check_tensor_size
+from .onnx_node import describe_node
 
 
 def widen(array: np.ndarray) -> np.ndarray:
@@ -19,38 +21,50 @@ def widen(array: np.ndarray) -> np.ndarray:
     if name.startswith(("float8", "float6", "float4", "bfloat")):
         return array.astype(np.float32)
     if array.dtype.kind not in "biuf":
-        raise ValueError(f"tensors of {name} have no C type")
+        raise ValueError(f"C has no type for {name.replace('object', 'string')}")
     return array
 
 
-def input_type(value: onnx.ValueInfoProto) -> str:
-    number = value.type.tensor_type.elem_type
+def input_type(value: onnx.ValueInfoProto, graph: onnx.GraphProto) -> str:
+    number, kind = value.type.tensor_type.elem_type, value.type.WhichOneof("value") or "undefined"
     name = onnx.TensorProto.DataType.Name(number).lower() if number in onnx.TensorProto.DataType.values() else "unknown"
     if not re.fullmatch("bool|float|float16|double|u?int(8|16|32|64)", name):
-        raise InputError(f"Input {value.name!r} is unsupported: C has no type for {name}. Give it floats or integers.")
+        readers = (f" of node {describe_node(node)}" for node in graph.node if value.name in node.input)
+        reader = next(readers, ", which no node reads,")
+        raise InputError(
+            f"Input {value.name!r}{reader} is unsupported: C has no type for "
+            f"{name if kind == 'tensor_type' else kind.removesuffix('_type')}. Give it a tensor of floats or integers."
+        )
     return onnx.helper.tensor_dtype_to_np_dtype(number).name
 
 
-def initializers(graph: onnx.GraphProto) -> Iterator[tuple[str, np.ndarray]]:
+def initializers(graph: onnx.GraphProto, budget: ConstantBudget) -> Iterator[tuple[str, np.ndarray]]:
     for tensor in graph.initializer:
-        yield tensor.name, _array(tensor)
+        array = tensor_array(tensor)
+        budget.earn(array.size)
+        yield tensor.name, array
     for sparse in graph.sparse_initializer:
-        name, shape = sparse.values.name, tuple(sparse.dims)
-        check_tensor_size(name, shape)
-        values, indices = _array(sparse.values), _array(sparse.indices)
-        dense = np.zeros(shape, values.dtype)
-        try:
-            coordinates = np.unravel_index(indices, shape) if indices.ndim == 1 else tuple(indices.T)
-            dense.flat[np.ravel_multi_index(coordinates, shape)] = values
-        except (ValueError, TypeError):
-            raise InputError(f"The sparse weight {name!r} has invalid indices. Export the model again.") from None
-        yield name, dense
+        budget.earn(tensor_array(sparse.values).size)
+        check_tensor_size(sparse.values.name, sparse.dims)
+        budget.spend(math.prod(sparse.dims))
+        yield sparse.values.name, dense_array(sparse)
 
 
-def _array(tensor: onnx.TensorProto) -> np.ndarray:
+def dense_array(sparse: onnx.SparseTensorProto) -> np.ndarray:
+    name, shape = sparse.values.name, tuple(sparse.dims)
+    check_tensor_size(name, shape)
+    values, indices = tensor_array(sparse.values), tensor_array(sparse.indices)
+    dense = np.zeros(shape, values.dtype)
+    try:
+        coordinates = np.unravel_index(indices, shape) if indices.ndim == 1 else tuple(indices.T)
+        dense.reshape(-1)[np.ravel_multi_index(coordinates, shape)] = values
+    except (ValueError, TypeError):
+        raise InputError(f"The sparse weight {name!r} has invalid indices. Export the model again.") from None
+    return dense
+
+
+def tensor_array(tensor: onnx.TensorProto) -> np.ndarray:
     check_tensor_size(tensor.name, tensor.dims)
-    if onnx.external_data_helper.uses_external_data(tensor):
-        raise InputError(f"The weight {tensor.name!r} is in a file that was not loaded. Give the model by its path.")
     try:
         array = onnx.numpy_helper.to_array(tensor)
         widen(np.zeros(0, array.dtype))
