@@ -35,9 +35,8 @@ class FloatConvolution(Operator):
         patches, weights = self.patches, self.linear.weights
         taps = patches.depth // patches.channels
         gathering = patches.count * (30 + 8 * taps * self._is_padded + 2.5 * patches.depth)
-        # The largest pays only if each batch decodes the weights again, or if tiles are narrow and so must be tall.
-        is_large_useful = weights.is_packed or weights.rows < 4 * self.linear.groups
-        batches = _BATCHES if is_large_useful else _BATCHES[1:]
+        # The largest pays only if each batch decodes the weights again.
+        batches = _BATCHES if weights.is_packed else _BATCHES[1:]
         for batch in dict.fromkeys(min(batch, patches.count) for batch in batches):
             for product in matrix_products(self.linear, batch):
                 cost = gathering + tile_count(patches.count, batch) * (product.cost + 40)
