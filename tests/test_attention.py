@@ -45,6 +45,15 @@ def test_grouped_heads_need_no_copies_and_are_within_four_steps_of_the_composite
     assert steps_apart(module.run(samples), run_with_stock_tvm(fused(model), samples)) <= 4
 
 
+def test_results_that_overwrite_their_queries_are_right(cortex_m_tools):
+    b = Builder()
+    query, x = b.rounded(b.Abs(b.int8_input(1, 37, 22)), 0.02, -128), b.int8_input(1, 37, 22)
+    model = b.model(b.quantised(b.Neg(b.rounded(models.attend(b, query, x, x, 22), 0.03)), 0.03))
+    module = tvm_tiny.compile(model, "cortex-m55")
+    assert kernels(module) == ["table", "attention", "table"]
+    assert steps_apart(module.run(b.samples), run_with_stock_tvm(fused(model), b.samples)) <= 1
+
+
 def test_a_causal_mask_is_not_stored_and_costs_about_half():
     def cost_and_constants(middle):
         candidate = fastest(*attentions(fused(models.simple(256, 256, 32, 32, middle)[0])), "cortex-m7")

@@ -187,7 +187,7 @@ def _is_guard(graph: Graph, guard: Node) -> bool:
     test, softmax = graph.producer(condition, "equal"), graph.producer(probabilities, "nn.softmax")
     greatest = graph.producer(test.args[0], "max") if test and uniform_value(graph, test.args[1]) == -math.inf else None
     masking = graph.producer(softmax.args[0], "add") if softmax else None
-    if not (greatest and masking and greatest.attrs.keepdims and greatest.attrs.axis is not None):
+    if not (softmax and masking and greatest and greatest.attrs.keepdims and greatest.attrs.axis is not None):
         return False
     is_by_row = [int(axis) % greatest.ty.ndim for axis in greatest.attrs.axis] == [greatest.ty.ndim - 1]
     return is_by_row and any(greatest.args[0].same_as(x) for x in (*masking.args, softmax.args[0]))
