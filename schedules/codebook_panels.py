@@ -20,7 +20,7 @@ from .linear import Linear, MatrixKernel
 from .microkernel import Microkernel
 from .row_intrinsic import RowIntrinsic
 from .tiled_product import UNROLLINGS, RowProducts, row_definition
-from .weight_tiles import Coding, TiledProduct
+from .weight_tiles import TiledProduct
 
 _DECODERS = {Isa.DSP: dsp.decode, Isa.HELIUM: helium.decode}
 _COPIERS = {Isa.DSP: dsp_bytewise.copy_row, Isa.HELIUM: helium_bytewise.copy_row}
@@ -30,7 +30,7 @@ _SCRATCH_BYTES = 8192
 
 
 def panel_kernels(tiles: CodebookTiles, linear: Linear, rows: int, height: int, core: Core) -> Iterator[MatrixKernel]:
-    """A fast plan, then ones with less scratch and less code. A line is a row of the block or an output of the panel."""
+    """A fast plan, then ones with less scratch and code. A line is a row of the block or an output of the panel."""
     fast, *_, compact = UNROLLINGS[core.isa] * 2
     most_lines = min(max(_SCRATCH_BYTES // tiles.depth, 36), 128)
     for lines, copies in ((most_lines, fast), (20, fast), (20, compact))[: 2 if fast == compact else 3]:
@@ -179,7 +179,7 @@ def _decoding(tiles: CodebookTiles, outputs: int) -> tirx.PrimFunc:
                     decode_block(packed, panel, source, target, n, blocks, rest, last_step_bytes)
             source += 4 * width
             target += 4 * width
-            if tiles.coding is Coding.PAIRS:
+            if tiles.coding.is_paired:
                 for pair in range(decoded.weight_bytes(width) // 2):
                     panel[target + 2 * pair + 1] += panel[target + 2 * pair] >> T.int8(7)
             if tiles.word_bytes(width) > 0:

@@ -17,12 +17,12 @@ from .codebooks import BLOCK, Codebooks
 from .cores import Isa
 from .linear import Linear
 from .packed_stream import read_uint8
-from .weight_tiles import Coding, Index, WeightTiles
+from .weight_tiles import Index, WeightTiles
 
 
 @dataclass(frozen=True, eq=False)
 class CodebookTiles(WeightTiles):
-    """Under Coding.PAIRS, each two weights change places, as their bytes do in a decoded halfword."""
+    """Under a paired coding, each two weights change places, as their bytes do in a decoded halfword."""
 
     codebooks: Codebooks = field(kw_only=True)
     padded: bool = True
@@ -51,7 +51,7 @@ class CodebookTiles(WeightTiles):
         missing = (0, max(tile.stop - self.outputs, 0))
         centroids = np.pad(codebooks.centroids[tile], (missing, (0, 0), (0, 0))).view(np.uint8)
         indices = np.pad(codebooks.indices[tile], (missing, (0, -self.depth % BLOCK)))
-        if self.coding is Coding.PAIRS:
+        if self.coding.is_paired:
             indices = indices[:, np.arange(indices.shape[1]) ^ 1]
         blocks = indices.reshape(bundles, self.bundle, -1, BLOCK).swapaxes(1, 2)
         fields = blocks.reshape(bundles, -1, 4, 4 * self.bundle)
@@ -77,7 +77,7 @@ class CodebookTiles(WeightTiles):
     def weight(
         self, packed: ir.Var, start: Index, width: int, n: Index, step: Index, k: Index, step_bytes: int
     ) -> ir.Expr:
-        place = step * self.step + (k ^ 1 if self.coding is Coding.PAIRS else k)
+        place = step * self.step + (k ^ 1 if self.coding.is_paired else k)
         return tirx.Cast("int32", self.stored(packed, start, n, place // BLOCK, place % BLOCK))
 
     def walk(

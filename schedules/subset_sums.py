@@ -31,7 +31,7 @@ from .row_intrinsic import RowIntrinsic
 
 _ENTRIES = 256
 # Instructions of the portable kernels: to make a table, to use one for an output, and for an output's chunk and end.
-_TABLE_COST, _LOOKUP_COST, _CHUNK_COST, _OUTPUT_COST = 1400, 10, 22, 30
+_TABLE_COST, _LOOKUP_COST, _CHUNK_COST, _OUTPUT_COST = 1600, 15, 38, 30
 _BIAS_COST = 6
 
 
@@ -41,7 +41,7 @@ def subset_sum_kernels(codebooks: Codebooks, linear: Linear, rows: int, core: Co
     requantiser = Requantiser.plan(linear.requantisation, core.isa)
     for copies in (4, 1) if core.isa is Isa.DSP else (1,):
         plan = _SubsetSums(codebooks, linear, requantiser, copies)
-        cost = rows * plan.row_cost() * (1.6 if core.baseline else 1)
+        cost = rows * plan.row_cost() * (1.9 if core.baseline else 1)
         yield MatrixKernel(
             "codebook by subset sums", codebooks.description, codebooks.nbytes, cost, 1, plan.pack, plan.intrinsic
         )

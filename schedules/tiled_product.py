@@ -33,7 +33,7 @@ def tile_shapes(core: Core, coding: Coding) -> tuple[tuple[int, int], ...]:
         return dsp.NIBBLE_TILE_SHAPES if coding is Coding.NIBBLES else dsp.TILE_SHAPES
     if core.isa is Isa.HELIUM:
         return helium.TILE_SHAPES
-    return ((2, 2), (1, 4))
+    return ((1, 4),) if core.baseline else ((2, 2), (1, 4))  # two rows spill Armv6-M's eight low registers
 
 
 def tiled_products(tiles: WeightTiles, rows: int) -> Iterator[TiledProduct]:
@@ -53,16 +53,17 @@ class RowProducts:
         self._microkernels: dict[int, Microkernel] = {}
 
     def _variant(self, height: int) -> TiledProduct:
+        copies = self.product.copies
         is_minor = height < self.product.rows and self.rows > 8 * self.product.rows
-        return dataclasses.replace(self.product, rows=height, copies=min(self.product.copies, 2 if is_minor else 99))
+        return dataclasses.replace(self.product, rows=height, copies=min(copies, 2) if is_minor else copies)
 
     def tile_cost(self, height: int) -> float:
         if self.body:
             return self.body(self._variant(height)).executed - _ENTRY_COST
         tiles = self.product.tiles
         decoding = 0.5 * (tiles.coding is Coding.NIBBLES)
-        per_product = 1.2 + (1 + decoding) / height + 1 / tiles.width
-        per_product, per_output = (1.9 * per_product, 90) if self.core.baseline else (per_product, 30)
+        per_product = 1.35 + (1 + decoding) / height + 1 / tiles.width
+        per_product, per_output = (2.1 * per_product, 100) if self.core.baseline else (per_product, 25)
         return height * (tiles.outputs * (tiles.depth * per_product + per_output) + 4 * self.product.scratch_bytes)
 
     def cost(self, rows_a_call: int) -> float:

@@ -24,6 +24,7 @@ from .requantiser import Requantiser
 Index = ir.Expr | int
 
 PAIR_OFFSET = 127
+SEGMENT_DEPTH = 256  # 256 * 128 * 255 < 2^23
 
 
 class Coding(enum.Enum):
@@ -32,13 +33,14 @@ class Coding(enum.Enum):
     # 256 * (w0 * a + w1 * x1), so SMLAD takes the word as it is, and only w1 needs an SXTB16.
     # Sums and biases are scaled by 256, and may wrap on the way.
     PAIRS = "pairs"
+    # The same weights where a scaled sum would overflow: it is moved to an unscaled one every SEGMENT_DEPTH weights.
+    DEEP_PAIRS = "deep_pairs"
     # Two outputs share each byte, the first in the low half. For DSP each nibble is the weight plus 8.
     NIBBLES = "nibbles"
 
-
-def suits_pairs(linear: Linear) -> bool:
-    """Whether Coding.PAIRS overflows neither a halfword nor a sum."""
-    return bool(linear.weights[:, ::2].min() > -128 and linear.sum_bounds().max() < 2**23)
+    @property
+    def is_paired(self) -> bool:
+        return self in (Coding.PAIRS, Coding.DEEP_PAIRS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +99,10 @@ class WeightTiles:
 
     def pack(self, linear: Linear) -> np.ndarray:
         bias = linear.folded_bias()
+        if self.coding.is_paired:
+            bias = bias + PAIR_OFFSET * linear.weights[:, ::2].sum(1, dtype=np.int64)
         if self.coding is Coding.PAIRS:
-            bias = (bias + PAIR_OFFSET * linear.weights[:, ::2].sum(1, dtype=np.int64)) * 256
+            bias = bias * 256
         extra = -self.outputs % self.width if self.padded else 0
         bias, words = np.pad(bias, (0, extra)), np.pad(self.requantiser.words, ((0, extra), (0, 0)))
         parts = [self.pack_header()]
@@ -114,7 +118,7 @@ class WeightTiles:
 
     def pack_weights(self, linear: Linear, tile: slice) -> np.ndarray:
         weights = np.pad(linear.weights[tile].astype(np.int16), ((0, 0), (0, -self.depth % 4)))
-        if self.coding is Coding.PAIRS:
+        if self.coding.is_paired:
             weights = np.ascontiguousarray(256 * weights[:, ::2] + weights[:, 1::2], "<i2").view(np.int8)
         elif self.coding is Coding.NIBBLES:
             nibbles = (np.pad(weights, ((0, len(weights) % 2), (0, 0))) + 8 * (self.isa is Isa.DSP)) & 15
@@ -143,7 +147,7 @@ class WeightTiles:
 
     def activation(self, value: ir.Expr, k: Index) -> ir.Expr:
         widened = tirx.Cast("int32", value)
-        return widened - (1 - k % 2) * PAIR_OFFSET if self.coding is Coding.PAIRS else widened
+        return widened - (1 - k % 2) * PAIR_OFFSET if self.coding.is_paired else widened
 
     def bias(self, packed: ir.Var, start: Index, n: Index) -> ir.Expr:
         word = read_int32(packed, start + 4 * n)

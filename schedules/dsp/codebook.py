@@ -4,7 +4,6 @@ from tvm_tiny.schedules.assembly import register_list
 from tvm_tiny.schedules.codebook_tiles import CodebookTiles
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.weight_tiles import Coding
 
 _PACKED, _PANEL, _FIRST, _COUNT = "r0", "r1", "r2", "r3"
 _CENTROIDS = ("r4", "r5", "r6", "r7")  # each in all four bytes
@@ -33,7 +32,7 @@ def decode(tiles: CodebookTiles, copies: int) -> CountingAssembly:
             asm(next_bit, f"sel {_SPARE}, {_CENTROIDS[2]}, {_CENTROIDS[0]}")
             asm(f"sel {_WEIGHTS}, {_CENTROIDS[3]}, {_CENTROIDS[1]}")
             asm(next_bit, f"sel {_WEIGHTS}, {_WEIGHTS}, {_SPARE}")
-            if tiles.coding is Coding.PAIRS:  # a negative low byte borrows from the high one
+            if tiles.coding.is_paired:  # a negative low byte borrows from the high one
                 asm(f"and {_SPARE}, {_BORROWS}, {_WEIGHTS}, lsl #1", f"usub8 {_WEIGHTS}, {_WEIGHTS}, {_SPARE}")
             asm(f"str {_WEIGHTS}, [{_PANEL}], #{4 * width}")
 

@@ -4,13 +4,13 @@ A step of four activations makes two words of halfwords, its two phases. Scratch
 first phase and then every row's second.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from tvm_tiny.schedules.assembly import register_list, split_steps
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.weight_tiles import PAIR_OFFSET, Coding, TiledProduct
+from tvm_tiny.schedules.weight_tiles import PAIR_OFFSET, SEGMENT_DEPTH, Coding, TiledProduct
 
 from .requantisation import requantise
 
@@ -21,7 +21,9 @@ NIBBLE_TILE_SHAPES = ((3, 2), (2, 2), (1, 6))
 _WEIGHTS, _ROWS = "r1", "r3"
 _FREE = ["r0", "r2", *(f"r{number}" for number in range(4, 13)), "lr"]
 # The frame. One LDM fetches the first three words, or five with shared requantisation words.
-_Y, _Y_END, _ZERO_POINT, _SHARED_WORDS, _X, _ROWS_END, _CORRECTIONS, _FRAME_BYTES = 0, 4, 8, 12, 20, 24, 28, 44
+_Y, _Y_END, _ZERO_POINT, _SHARED_WORDS, _X, _ROWS_END, _SEGMENT_END = 0, 4, 8, 12, 20, 24, 28
+_CORRECTIONS = _TOTALS = 32  # a word for each row under NIBBLES, or for each sum under DEEP_PAIRS
+_FRAME_BYTES = 60
 _COUNT = _FRAME_BYTES + 36  # the fifth argument, beyond the saved registers
 _MAX_OFFSET = 4095
 
@@ -74,7 +76,7 @@ class _Writer:
             else:
                 self._load_bytes(second[0], first[0], x, 0, size)
             for even, odd, row_sum in zip(first, second, row_sums, strict=True):
-                if self.coding is not Coding.PAIRS:
+                if not self.coding.is_paired:
                     asm(f"sxtb16 {even}, {odd}", f"sxtb16 {odd}, {odd}, ror #8")
                     if self.coding is Coding.NIBBLES:
                         asm(*(f"smlad {row_sum}, {phase}, {constant}, {row_sum}" for phase in (even, odd)))
@@ -84,7 +86,7 @@ class _Writer:
                 asm(f"sxtab16 {even}, {constant}, {odd}", f"eor {odd}, {odd}, #0x007F007F @ 256 * x1 - (x0 - 127)")
             asm(f"stm {_ROWS}!, {register_list(first + second)}")
 
-        if self.coding is Coding.PAIRS:
+        if self.coding.is_paired:
             asm(f"mvn {constant}, #{(PAIR_OFFSET - 1) * 0x10001} @ -127 in each half")
         elif self.coding is Coding.NIBBLES:
             asm(f"mvn {constant}, #0x00070007 @ -8 in each half undoes the nibbles' offset")
@@ -127,7 +129,7 @@ class _Writer:
         asm, lanes = self.asm, self.tiles.lanes(len(sums[0]))
         ahead, unrolling, trips = split_steps(-(-self.tiles.depth // 4), copies)
         weights, free = free[:lanes], free[lanes:]
-        unpacked = "" if self.coding is Coding.PAIRS else free.pop(0)
+        unpacked = "" if self.coding.is_paired else free.pop(0)
         mask = free.pop() if self.coding is Coding.NIBBLES else ""
         # Both phases come in one load if there is room for them.
         activations = free[: 2 * self.rows if len(free) > 2 * self.rows else self.rows]
@@ -146,6 +148,9 @@ class _Writer:
                         asm(f"smlad {sums[row][n]}, {operand}, {inputs[row]}, {addend}")
 
         asm.load_next(_WEIGHTS, sums[0])
+        if self.coding is Coding.DEEP_PAIRS:
+            self._accumulate_segments(sums, (weights[0], activations[0]), copies, step)
+            return
         if self.coding is Coding.NIBBLES:
             for row in reversed(range(self.rows)):
                 asm(f"ldr {mask}, [sp, #{_CORRECTIONS + 4 * row}]")
@@ -158,15 +163,45 @@ class _Writer:
         if trips and counter:
             asm.repeat_step(counter[0], trips * unrolling, unrolling, step)
         elif trips:
-            next_steps = asm.place(asm.label())
-            with asm.repeated(trips):
-                for _ in range(unrolling):
-                    step()
-                asm(f"ldr {weights[0]}, [sp, #{_ROWS_END}]", f"cmp {_ROWS}, {weights[0]}", f"bne {next_steps}")
+            self._loop_until(_ROWS_END, weights[0], trips, unrolling, step)
+
+    def _loop_until(self, end: int, spare: str, trips: float, unrolling: int, step: Callable[[], None]) -> None:
+        """A loop that needs no counter: it ends when the rows' pointer equals a word of the frame."""
+        next_steps = self.asm.place(self.asm.label())
+        with self.asm.repeated(trips):
+            for _ in range(unrolling):
+                step()
+            self.asm(f"ldr {spare}, [sp, #{end}]", f"cmp {_ROWS}, {spare}", f"bne {next_steps}")
+
+    def _accumulate_segments(
+        self, sums: list[list[str]], spares: tuple[str, str], copies: int, step: Callable[[], None]
+    ) -> None:
+        """The first segment is the short one."""
+        asm, (spare, other) = self.asm, spares
+        ahead, unrolling, trips = split_steps(-(-self.tiles.depth // 4), copies)
+        segment_trips = (SEGMENT_DEPTH // 4 - ahead) // unrolling
+        segments, segment_bytes = -(-trips // segment_trips), 8 * self.rows * unrolling * segment_trips
+        slots = {total: f"[sp, #{_TOTALS + 4 * i}]" for i, total in enumerate(t for row in sums for t in row)}
+        asm(*(f"str {bias}, {slots[total]}" for row in sums for total, bias in zip(row, sums[0], strict=True)))
+        asm(*(f"mov {total}, #0" for total in slots))
+        for _ in range(ahead):
+            step()
+        asm(f"ldr {spare}, [sp, #{_ROWS_END}]")
+        asm.add(spare, spare, -(segments - 1) * segment_bytes)
+        next_segment = asm.place(asm.label())
+        with asm.repeated(segments):
+            asm(f"str {spare}, [sp, #{_SEGMENT_END}]")
+            self._loop_until(_SEGMENT_END, spare, trips / segments, unrolling, step)
+            for total, slot in slots.items():
+                asm(f"ldr {other}, {slot}", f"add {other}, {other}, {total}, asr #8", f"str {other}, {slot}")
+                asm(f"mov {total}, #0")
+            asm.add(spare, spare, segment_bytes)
+            asm(f"ldr {other}, [sp, #{_ROWS_END}]", f"cmp {_ROWS}, {other}", f"bne {next_segment}")
+        asm(*(f"ldr {total}, {slot}" for total, slot in slots.items()))
 
     def _unpack(self, weights: list[str], n: int, phase: int, unpacked: str, mask: str) -> str:
         """The register with output n's two halfwords for a phase."""
-        if self.coding is Coding.PAIRS:
+        if self.coding.is_paired:
             if phase:
                 self.asm(f"sxtb16 {weights[n]}, {weights[n]}")
             return weights[n]

@@ -31,6 +31,6 @@ def codebook_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKe
             yield tiled_kernel("codebook", codebooks.description, codebooks.nbytes, linear, products)
     else:
         yield from subset_sum_kernels(codebooks, linear, rows, core)
-    shapes = [shape for shape in tile_shapes(core, coding) if shape[0] > 1]
-    height, width = next((shape for shape in shapes if shape[0] <= rows), shapes[-1])
-    yield from panel_kernels(tiles(width), linear, rows, min(height, rows), core)
+    height, width = next(shape for shape in tile_shapes(core, coding) if shape[0] <= rows)
+    if rows > 1 or core.isa is not Isa.HELIUM:
+        yield from panel_kernels(tiles(width), linear, rows, height, core)

@@ -6,7 +6,7 @@ from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.linear import Linear, MatrixKernel
 from tvm_tiny.schedules.requantiser import Requantiser
 from tvm_tiny.schedules.tiled_product import RowProducts, tile_shapes, tiled_kernel, tiled_products
-from tvm_tiny.schedules.weight_tiles import Coding, WeightTiles, suits_pairs
+from tvm_tiny.schedules.weight_tiles import SEGMENT_DEPTH, Coding, WeightTiles
 
 
 def int8_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
@@ -20,5 +20,10 @@ def int8_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel
 
 
 def int8_coding(linear: Linear, core: Core) -> Coding:
-    """Pairs cost a shift for each result, which the shallowest layers do not win back."""
-    return Coding.PAIRS if core.isa is Isa.DSP and linear.depth > 12 and suits_pairs(linear) else Coding.BYTES
+    """Pairs cost a shift for each result, which the shallowest layers do not win back, and cannot start with -128."""
+    bound = linear.sum_bounds().max()
+    if core.isa is not Isa.DSP or linear.depth <= 12 or linear.weights[:, ::2].min() == -128:
+        return Coding.BYTES
+    if bound < 2**23:
+        return Coding.PAIRS
+    return Coding.DEEP_PAIRS if linear.depth > SEGMENT_DEPTH and bound < 2**29 else Coding.BYTES
