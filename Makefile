@@ -7,7 +7,7 @@ INSTALL_TOOLS := PYTHON="$(PYTHON)" sh scripts/install_tools.sh
 TORCH := torch==2.13.0
 TYPED := build/typecheck
 
-.PHONY: demo test lint matrix benchmark demo-tools test-tools
+.PHONY: demo test lint matrix benchmark conformance demo-tools test-tools
 # apt and pip each want to run alone.
 .NOTPARALLEL:
 
@@ -32,6 +32,9 @@ matrix: test-tools $(VENV)/.installed-dev
 
 benchmark: test-tools $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py
+
+conformance: test-tools $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/conformance.py
 
 demo-tools:
 	@$(INSTALL_TOOLS) cortex-m

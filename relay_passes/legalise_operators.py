@@ -28,6 +28,7 @@ def legalise_operators() -> ir.transform.Pass:
         "floor_mod": _floor_mod,
         "mod": _division(tirx.truncmod),
         "nn.log_softmax": _log_softmax,
+        "nn.rms_norm": _rms_norm,
         "power": _power,
         "take": _take,
         "topk": _top_k,
@@ -114,6 +115,15 @@ def _log_softmax(builder: relax.BlockBuilder, call: ir.Call) -> ir.Expr:
         return topi.subtract(below, total)
 
     return builder.call_te(log_softmax, call.args[0])
+
+
+def _rms_norm(builder: relax.BlockBuilder, call: ir.Call) -> ir.Expr:
+    """TVM's needs an axis that is not normalised."""
+    if len(call.attrs.axes) < call.ty.ndim:
+        return _as_tvm_does(builder, call)
+    axes = [int(axis) % call.ty.ndim + 1 for axis in call.attrs.axes]
+    row = relax.op.nn.rms_norm(relax.op.expand_dims(call.args[0], 0), call.args[1], axes, call.attrs.epsilon)
+    return relax.op.squeeze(_as_tvm_does(builder, builder.normalize(row)), 0)
 
 
 def _arg_extreme(beats: Callable[[ir.Expr, ir.Expr], ir.Expr]) -> _Legaliser:

@@ -40,7 +40,7 @@ def buffer_bytes(buffer: ir.Var) -> int:
 
 def is_scratch(buffer: ir.Var) -> bool:
     """Whether an allocation goes to the arena rather than the stack."""
-    return buffer.scope() != "local" and math.prod(shape_of(buffer)) != 1
+    return buffer.scope() != "local" and math.prod(shape_of(buffer)) > 1
 
 
 def scratch_bytes(function: tirx.PrimFunc) -> int:

@@ -2,11 +2,13 @@
 
 import io
 import json
+import lzma
 import os
 import re
 import struct
 import tarfile
 import time
+import zlib
 from pathlib import Path
 
 from tvm_tiny.errors import InputError
@@ -20,6 +22,10 @@ _METADATA = "metadata.json"
 _TEXT_MEMBER = re.compile(rf"{_METADATA}|{SOURCE_FOLDER}/\w+\.c|{INCLUDE_FOLDER}/\w+\.h|src/\w+\.relay")
 # TVM's parameter dictionary with no entries, since the weights are in the C: magic, reserved, two counts.
 _NO_PARAMETERS = struct.pack("<4Q", 0xF7E58D4F05049CB7, 0, 0, 0)
+_MALFORMED = (
+    *(tarfile.TarError, zlib.error, lzma.LZMAError, EOFError),
+    *(ValueError, TypeError, AttributeError, OverflowError, RecursionError, MemoryError),
+)
 _REMEDY = "Give an archive or folder that tvm-tiny compile wrote."
 
 
@@ -55,7 +61,7 @@ def read_archive(path: Path) -> tuple[Program, Report]:
         raise InputError(f"{path} cannot be loaded: {error}.") from None
     except KeyError as error:
         raise InputError(f"{path} is incomplete, or not a compiled model: it lacks {error}. {_REMEDY}") from None
-    except (tarfile.TarError, EOFError, ValueError, TypeError, AttributeError, RecursionError) as error:
+    except _MALFORMED as error:
         raise InputError(f"{path} is empty, truncated or not a compiled model. {_REMEDY}") from error
 
 
@@ -92,5 +98,6 @@ def _read_tar(path: Path) -> dict[str, str]:
 
 def _read_folder(path: Path) -> dict[str, str]:
     found = (file for folder in (".", "src", SOURCE_FOLDER, INCLUDE_FOLDER) for file in (path / folder).glob("*"))
-    names = {file.relative_to(path).as_posix(): file for file in found if file.is_file()}
+    inside = (file for file in found if file.is_file() and file.resolve().is_relative_to(path.resolve()))
+    names = {file.relative_to(path).as_posix(): file for file in inside}
     return {name: file.read_text("utf-8-sig") for name, file in names.items() if _TEXT_MEMBER.fullmatch(name)}

@@ -109,6 +109,8 @@ class ExpressionPrinter:
             return f"({value_type(dtype)})(({'uint64_t' if dtype == 'int64' else 'uint32_t'}){a} << {b})"
         if dtype == "bool":
             return f"({a} {symbol} {b}) != 0" if symbol != "*" else f"{a} && {b}"
+        if dtype == "float16":  # or the result would depend on which operators were fused
+            return self._support_call("load", dtype, self._support_call("store", dtype, f"{a} {symbol} {b}"))
         if dtype.endswith(("int8", "int16")):  # C computes these as int
             return f"({value_type(dtype)})({a} {symbol} {b})"
         return f"{a} {symbol} {b}"

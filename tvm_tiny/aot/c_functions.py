@@ -204,11 +204,11 @@ class _FunctionPrinter:
             return
         name, dtype, count = self.names.fresh(buffer.name), dtype_of(buffer), math.prod(shape_of(buffer))
         c_type = stored_type(dtype)
-        self.expression.buffers[buffer] = Storage(name, dtype, is_variable=count == 1)
+        self.expression.buffers[buffer] = Storage(name, dtype, is_variable=count <= 1)
         if is_scratch(buffer):
             self._line(f"{c_type}* const {name} = ({c_type}*)(workspace + {self.scratch_bytes}); /* [{count}] */")
             self.scratch_bytes += aligned(buffer_bytes(buffer))
         else:
-            self._line(f"{c_type} {name} = 0;" if count == 1 else f"{c_type} {name}[{count}];")
+            self._line(f"{c_type} {name} = 0;" if count <= 1 else f"{c_type} {name}[{count}];")
         if buffer not in self.read:
             self._line(f"(void){name};")

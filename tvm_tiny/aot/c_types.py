@@ -38,6 +38,6 @@ def initialiser(array: np.ndarray) -> list[str]:
     flat = array.reshape(-1)
     flat = flat.view(np.uint16) if flat.dtype == np.float16 else flat.view(np.uint8) if flat.dtype == bool else flat
     dtype = flat.dtype.name
-    words = [str(v) if flat.itemsize < 4 else literal(v, dtype) for v in flat.tolist()] or ["0"]
     count = {1: 24, 2: 16}.get(flat.itemsize, 8)
-    return [",".join(words[start : start + count]) + "," for start in range(0, len(words), count)]
+    rows = (flat[start : start + count].tolist() for start in range(0, flat.size, count))
+    return [",".join([str(v) if flat.itemsize < 4 else literal(v, dtype) for v in row]) + "," for row in rows] or ["0,"]

@@ -85,7 +85,7 @@ def _where(node: OnnxNode) -> Any:
 
 
 def _centred(node: OnnxNode, value: Any, zero: Any) -> Any:
-    wide = relax.op.astype(value, "int32")
+    wide = node.importer.normalise(relax.op.astype(value, "int32"))
     return node.importer.normalise(wide if zero is None else relax.op.subtract(wide, relax.op.astype(zero, "int32")))
 
 
@@ -113,7 +113,7 @@ def _conv_integer(node: OnnxNode) -> ir.Expr:
     if node[3] is None:
         return convolve(node[1])
     sums = relax.op.repeat(convolve(constant(np.ones((groups, *shape[1:]), np.int8))), shape[0] // groups, 1)
-    zero = relax.op.reshape(relax.op.astype(node[3], "int32"), [-1] + [1] * rank)
+    zero = node.reshape(relax.op.astype(node[3], "int32"), [-1] + [1] * rank)
     return relax.op.subtract(convolve(node[1]), relax.op.multiply(sums, zero))
 
 

@@ -51,12 +51,19 @@ def _reduce_log_sum_exp(node: OnnxNode) -> Any:
     return node.emit("CastLike", result, node[0])
 
 
+def _half_softmax(node: OnnxNode) -> Any:
+    """Step by step as the standard defines it, since in float16 the rounding of each step shows."""
+    axes = np.int64([node.axis(-1)])
+    powers = node.emit("Exp", node.emit("Sub", node[0], node.emit("ReduceMax", node[0], axes)))
+    return node.emit("Div", powers, node.emit("ReduceSum", powers, axes))
+
+
 def _softmax(op_type: str) -> Converter:
     """Before opset 13 the axis and all after it are one."""
 
     def convert(node: OnnxNode) -> Any:
         if node.opset >= 13:
-            return None
+            return _half_softmax(node) if op_type == "Softmax" and dtype_of(node[0]) == "float16" else None
         axis = node.axis(1)
         rows = node.reshape(node[0], [*tensor_shape(node[0])[:axis], -1])
         return node.reshape(node.emit(op_type, rows, axis=-1), tensor_shape(node[0]))

@@ -50,6 +50,8 @@ def infer_results(
     if node.op_type == "Range":  # exporters, and the standard's own functions, give it vectors of one element
         known = {name: array.reshape(()) for name, array in known.items() if array.size == 1}
         types |= {name: _type(array.dtype, ()) for name, array in known.items()}
+    if node.op_type == "Pad":  # its axes may be int32, which onnx's inference cannot read
+        known = {name: array for name, array in known.items() if array.dtype != np.int32}
     values = {name: onnx.numpy_helper.from_array(array) for name, array in known.items()}
     try:
         inferred = onnx.shape_inference.infer_node_outputs(schema, node, types, values)

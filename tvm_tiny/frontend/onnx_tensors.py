@@ -18,7 +18,7 @@ def widen(array: np.ndarray) -> np.ndarray:
     name = array.dtype.name
     if name in ("int4", "int2", "uint4", "uint2"):
         return array.astype(name[:-1] + "8")
-    if name.startswith(("float8", "float6", "float4", "bfloat")):
+    if name.startswith(("float8_", "float6_", "float4_", "bfloat")):
         return array.astype(np.float32)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"C has no type for {name.replace('object', 'string')}")

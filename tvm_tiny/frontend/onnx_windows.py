@@ -99,6 +99,10 @@ def _pool(node: OnnxNode, kind: str, value: Any, *, counts_overhang: bool = Fals
         return pool(count_include_pad=counts_overhang)
     if max(dilations) == 1 and not (counts_pads and overhang.any()):
         return pool(count_include_pad=counts_pads)
+    if node.attributes.get("count_include_pad") and overhang.any() and max(dilations) > 1:
+        raise ValueError(
+            "with dilations, ceil_mode and count_include_pad, onnxruntime and the standard's tests disagree"
+        )
     # TVM counts the elements of such windows wrongly.
     factor = np.ones(())
     for axis, extent in enumerate(kernel):
