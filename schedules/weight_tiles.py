@@ -12,6 +12,7 @@ A step is 4 weights, or 16 on Helium. The last is padded only to a multiple of 4
 
 import enum
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from tvm import ir, tirx
@@ -21,7 +22,7 @@ from .linear import Linear
 from .packed_stream import read_int32
 from .requantiser import Requantiser
 
-Index = ir.Expr | int
+Index: TypeAlias = ir.Expr | int
 
 PAIR_OFFSET = 127
 SEGMENT_DEPTH = 256  # 256 * 128 * 255 < 2^23
