@@ -1,0 +1,30 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+
+
+def run(script, *arguments):
+    done = subprocess.run([sys.executable, EXAMPLES / script, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_demo_classifies_its_sentences_with_all_three_weight_formats(cortex_m_tools):
+    printed = run("embbert/demo.py")
+    for expected in ("GetWeather", "BookRestaurant", "AddToPlaylist", "RateBook", "PASSED", "block-sparse", "codebook"):
+        assert expected in printed
+    assert printed.count(" attention") == 4 and "general: matmul" not in printed
+
+
+def test_embbert_keeps_its_accuracy_within_its_memory(shared, cortex_m_tools):
+    figures = json.loads(run("embbert/evaluate.py", shared / "data/snips").splitlines()[-1])
+    assert figures["accuracy"] >= max(96.5, figures["float_accuracy"] - 0.5)
+    assert figures["ram_bytes"] <= 112 * 1024 and figures["flash_bytes"] <= 440 * 1024
+
+
+def test_the_keyword_spotter_becomes_verified_sources(shared, cortex_m_tools, tmp_path):
+    printed = run("keyword_spotting/build_firmware.py", shared / "models/mlperf-tiny/kws_ref_model.tflite", tmp_path)
+    assert "PASSED" in printed and "tvmgen_kws_run" in (tmp_path / "codegen/host/include/tvmgen_kws.h").read_text()
