@@ -52,7 +52,7 @@ class Broadcast(Operator):
         return np.broadcast_shapes((1,), *self.shapes)
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        yield Candidate("broadcast", 18 * math.prod(self._shape), self._build)
+        yield Candidate("broadcast", 22 * math.prod(self._shape), self._build)
 
     def _build(self) -> Kernel:
         shape = self._shape

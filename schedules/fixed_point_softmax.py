@@ -21,7 +21,7 @@ class FixedPointSoftmax(Operator):
     exponentials: np.ndarray  # int32 [256], with 31 bits after the point, by the distance below a row's greatest
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        yield Candidate("softmax fixed-point", self.rows * (60 + 36 * self.width), self._build)
+        yield Candidate("softmax fixed-point", self.rows * (70 + 47 * self.width), self._build)
 
     def _build(self) -> Kernel:
         rows, width = self.rows, self.width

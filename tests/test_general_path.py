@@ -17,21 +17,33 @@ CASES = {
     "activations": lambda b: b.Tanh(b.Erf(b.Softplus(b.Sigmoid(b.float_input(3, 5))))),
     "a constant that needs nine digits": lambda b: b.Sub(b.Add(b.float_input(4), 16777.215), 16777.213),
     "infinity": lambda b: b.Softmax(b.Add(b.float_input(2, 3), [0.0, -np.inf, 0.0])),
-    "maxima of negative values": lambda b: b.MaxPool(b.Neg(b.Exp(b.float_input(1, 2, 5, 5))), kernel_shape=[3, 3], pads=[1] * 4),
-    "grouped convolution": lambda b: b.Conv(b.float_input(1, 4, 6, 5), b.normal(6, 2, 3, 2), group=2, auto_pad="SAME_LOWER"),
-    "batch normalisation": lambda b: b.BatchNormalization(b.float_input(2, 3, 4), *(b.normal(3) ** 2 for _ in range(4))),
-    "a norm far from zero": lambda b: b.LayerNormalization(b.Add(b.Mul(b.float_input(2, 32), 100.0), 8e4), b.normal(32)),
-    "split and concat": lambda b: b.Concat(*b.Split(b.float_input(2, 6), axis=1, num_outputs=3, outputs=3)[::-1], axis=0),
+    "maxima of negative values": lambda b: b.MaxPool(
+        b.Neg(b.Exp(b.float_input(1, 2, 5, 5))), kernel_shape=[3, 3], pads=[1] * 4
+    ),
+    "grouped convolution": lambda b: b.Conv(
+        b.float_input(1, 4, 6, 5), b.normal(6, 2, 3, 2), group=2, auto_pad="SAME_LOWER"
+    ),
+    "batch normalisation": lambda b: b.BatchNormalization(
+        b.float_input(2, 3, 4), *(b.normal(3) ** 2 for _ in range(4))
+    ),
+    "a norm far from zero": lambda b: b.LayerNormalization(
+        b.Add(b.Mul(b.float_input(2, 32), 100.0), 8e4), b.normal(32)
+    ),
+    "split and concat": lambda b: b.Concat(
+        *b.Split(b.float_input(2, 6), axis=1, num_outputs=3, outputs=3)[::-1], axis=0
+    ),
     "integer division": lambda b: b.Div(integers(b, 8), np.int32(4)),
     "modulo": lambda b: b.Mod(integers(b, 8, dtype="int64"), np.int64(-4)),
     "int8 that wraps": lambda b: b.Mul(integers(b, 8, dtype="int8"), np.int8(100)),
     "booleans": lambda b: b.Xor(b.Less(b.float_input(6), 0.0), b.Not(b.Cast(integers(b, 6), to=TensorProto.BOOL))),
     "negative indices": lambda b: b.Gather(b.float_input(9, 2), integers(b, 5, dtype="int64")),
     "arg max": lambda b: b.ArgMax(b.float_input(3, 7), axis=1),
-    "half floats": lambda b: b.Cast(b.Mul(b.float_input(64), np.float32(10) ** np.arange(-9, 7, 0.25, "float32")), to=TensorProto.FLOAT16),
+    "half floats": lambda b: b.Cast(
+        b.Mul(b.float_input(64), np.float32(10) ** np.arange(-9, 7, 0.25, "float32")), to=TensorProto.FLOAT16
+    ),
     "shape arithmetic": lambda b: b.Reshape(x := b.float_input(2, 6), b.Mul(b.Shape(x), np.int64([1, 1]))),
     "a scalar": lambda b: b.ReduceSum(b.float_input(5), keepdims=0),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("target", ["host", "cortex-m7"])

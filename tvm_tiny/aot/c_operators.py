@@ -75,7 +75,9 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
                 library_calls |= twin.library_calls
                 size += microkernel_bytes(kernel, program.core)
         try:
-            printed = print_function(function, support, aliased=bool(call.layer.in_place) or call.layer.lead is not None)
+            printed = print_function(
+                function, support, aliased=bool(call.layer.in_place) or call.layer.lead is not None
+            )
         except InputError as error:
             raise InputError(f"Node {call.layer.name!r} ({call.layer.kernel}) is unsupported: {error}") from None
         assert printed.scratch_bytes <= (call.scratch.size if call.scratch else 0)
@@ -95,7 +97,9 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
     parts = [banner(program, "kernels and layers"), _PRELUDE, *support.definitions(), *microkernels.values(), *layers]
     text = "\n\n".join([*parts, f"{main_signature(program)};", "\n".join([*main, "  return 0;", "}\n"])])
     uses_floats = any(v.dtype.startswith("float") for call in sequence.calls for v in call.inputs + call.outputs)
-    return OperatorSource(text, size + maths_bytes(support.maths, program.core) + library_bytes(library_calls, program.core, uses_floats))
+    return OperatorSource(
+        text, size + maths_bytes(support.maths, program.core) + library_bytes(library_calls, program.core, uses_floats)
+    )
 
 
 class _Pointers:

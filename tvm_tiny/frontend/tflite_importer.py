@@ -128,5 +128,6 @@ def _fold(expression: ir.Expr) -> np.ndarray | None:
     """The value of arithmetic on shapes, which later operators need as a constant."""
     if next(variables_in(expression), None) is not None:
         return None
-    graph = Graph(FoldConstants()(ir.IRModule({"main": FunctionBuilder().finish([], expression)}))["main"])
+    alone = ir.IRModule({"main": FunctionBuilder().finish([], expression)})
+    graph = Graph(ir.transform.Sequential([FoldConstants()])(alone)["main"])
     return literal(graph.bindings.get(graph.result, graph.result))

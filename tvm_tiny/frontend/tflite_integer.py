@@ -85,7 +85,7 @@ def _prelu(node: Node) -> Operator:
 
 
 def _matrix_product(node: Node) -> Operator:
-    require(len(node.inputs) == 2, "its weights are not constant or not symmetric, and it has a bias")
+    require(len(node.inputs) == 2, "with a bias, its weights must be constant and symmetric and its sums fit 32 bits")
     a, b, y = _quantisations(node)
     shapes = (node.inputs[0].shape, node.inputs[1].shape)
     transposed = (bool(node.option("AdjX")), bool(node.option("AdjY")) or node.operator == "FULLY_CONNECTED")
