@@ -4,10 +4,10 @@ import tvm
 from tvm import ir, relax
 
 from tvm_tiny.schedules.add import Add
-from tvm_tiny.schedules.convolution import Convolution
-from tvm_tiny.schedules.dense import Dense
-from tvm_tiny.schedules.rescaled_add import RescaledAdd
-from tvm_tiny.schedules.residual import Residual
+from tvm_tiny.schedules.linear.convolution import Convolution
+from tvm_tiny.schedules.linear.dense import Dense
+from tvm_tiny.schedules.linear.residual import Residual
+from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
 
 from .composite import call_composite, called_operators, inline_composite
 from .graph import FunctionBuilder, Graph, rewrite, with_main

@@ -7,10 +7,10 @@ import tvm
 from tvm import ir, relax
 
 from tvm_tiny.schedules import dead_channels
-from tvm_tiny.schedules.convolution import Convolution
 from tvm_tiny.schedules.cores import CORES
 from tvm_tiny.schedules.dead_channels import Constants, Mixing
-from tvm_tiny.schedules.dense import Dense
+from tvm_tiny.schedules.linear.convolution import Convolution
+from tvm_tiny.schedules.linear.dense import Dense
 from tvm_tiny.schedules.operator import Operator
 
 from .composite import call_composite, called_operators, inline_composite

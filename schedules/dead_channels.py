@@ -5,15 +5,15 @@ from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
-from .convolution import Convolution
-from .dense import Dense
-from .depthwise import Depthwise
+from .depthwise.operator import Depthwise
 from .fixed_factor import high_product, rounding_shift
-from .linear import Linear
+from .linear.convolution import Convolution
+from .linear.dense import Dense
+from .linear.operator import Linear
+from .linear.patches import Sweep
 from .operator import Operator
-from .patches import Sweep
-from .pooling import Pool
-from .pooling_windows import regions
+from .pooling.operator import Pool
+from .pooling.windows import regions
 from .table import Table
 
 # A value for each channel, as a float: what all its int8 elements are, or NaN if they vary.

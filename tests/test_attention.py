@@ -15,7 +15,7 @@ from tvm_tiny.pipeline import canonical_passes
 from tvm_tiny.relay_passes.composite import composites, operator_of
 from tvm_tiny.relay_passes.graph import Graph
 from tvm_tiny.relay_passes.patterns.attention import match_attention
-from tvm_tiny.schedules.attention import Attention
+from tvm_tiny.schedules.attention.operator import Attention
 from tvm_tiny.schedules.cores import CORES
 from tvm_tiny.schedules.footprint import kernel_footprint
 

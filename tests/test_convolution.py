@@ -11,10 +11,10 @@ from tvm_tiny.relay_passes.fold_padding import FoldPadding
 from tvm_tiny.relay_passes.fuse_layers import FuseLayers
 from tvm_tiny.relay_passes.graph import FunctionBuilder, Graph, constant, operator_name
 from tvm_tiny.relay_passes.quantised import dequantize, quantize
-from tvm_tiny.schedules.convolution import Convolution
 from tvm_tiny.schedules.cores import CORES
-from tvm_tiny.schedules.linear import Linear
-from tvm_tiny.schedules.patches import Patches, Sweep
+from tvm_tiny.schedules.linear.convolution import Convolution
+from tvm_tiny.schedules.linear.operator import Linear
+from tvm_tiny.schedules.linear.patches import Patches, Sweep
 from tvm_tiny.schedules.quantisation import Quantisation
 from tvm_tiny.schedules.requantisation import Requantisation
 

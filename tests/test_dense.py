@@ -6,10 +6,10 @@ from tvm.script import tirx as T
 
 import tvm_tiny
 from tvm_tiny.micro.toolchain import BuildOptions
-from tvm_tiny.schedules.codebooks import Codebooks
 from tvm_tiny.schedules.cores import CORES
 from tvm_tiny.schedules.formats import matrix_kernels
-from tvm_tiny.schedules.linear import Linear
+from tvm_tiny.schedules.linear.codebooks import Codebooks
+from tvm_tiny.schedules.linear.operator import Linear
 from tvm_tiny.schedules.operator import Kernel
 from tvm_tiny.schedules.requantisation import Requantisation
 from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of

@@ -14,11 +14,11 @@ from tvm_tiny.relay_passes.fuse_layers import FuseLayers
 from tvm_tiny.relay_passes.graph import FunctionBuilder, constant
 from tvm_tiny.relay_passes.quantised import dequantize, quantize
 from tvm_tiny.schedules.cores import CORES
-from tvm_tiny.schedules.depthwise import Depthwise
+from tvm_tiny.schedules.depthwise.operator import Depthwise
 from tvm_tiny.schedules.footprint import scratch_bytes
-from tvm_tiny.schedules.linear import Linear
+from tvm_tiny.schedules.linear.operator import Linear
+from tvm_tiny.schedules.linear.patches import Patches, Sweep
 from tvm_tiny.schedules.operator import Kernel
-from tvm_tiny.schedules.patches import Patches, Sweep
 from tvm_tiny.schedules.quantisation import Quantisation
 from tvm_tiny.schedules.requantisation import Requantisation
 from tvm_tiny.schedules.tir_traversal import map_accesses, sequence, shape_of

@@ -5,7 +5,7 @@ from onnx_builder import Builder
 from sweeps import Sweep, assert_calibrates, assert_fuses, composites_of, every_build, extreme_rows
 
 from tvm_tiny.schedules.mask import Mask
-from tvm_tiny.schedules.pool_rows import PoolMaskedRows, PoolRows
+from tvm_tiny.schedules.pooling.rows import PoolMaskedRows, PoolRows
 from tvm_tiny.schedules.quantisation import Quantisation
 
 SOURCE, OUTPUT = Quantisation(0.03, 11), Quantisation(0.034, 3)

@@ -6,9 +6,9 @@ from onnx_builder import Builder
 import tvm_tiny
 from tvm_tiny.micro.toolchain import BuildOptions
 from tvm_tiny.schedules.cores import CORES
-from tvm_tiny.schedules.patches import Patches, Sweep
-from tvm_tiny.schedules.pooling import Pool
-from tvm_tiny.schedules.pooling_windows import Average
+from tvm_tiny.schedules.linear.patches import Patches, Sweep
+from tvm_tiny.schedules.pooling.operator import Pool
+from tvm_tiny.schedules.pooling.windows import Average
 
 PADDED = {"kernel_shape": [3, 2], "pads": [1, 0, 1, 1]}
 OVERHANGING = {"kernel_shape": [2, 3], "strides": [2, 2], "ceil_mode": 1}

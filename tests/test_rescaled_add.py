@@ -6,8 +6,8 @@ from tvm_tiny.schedules.cores import CORES
 from tvm_tiny.schedules.fixed_factor import FixedFactor
 from tvm_tiny.schedules.operator import Kernel
 from tvm_tiny.schedules.pairwise import Pairing
-from tvm_tiny.schedules.rescaled_add import RescaledAdd, sum_kernels
-from tvm_tiny.schedules.rescaled_sum import RescaledSum, linear_equivalent
+from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd, sum_kernels
+from tvm_tiny.schedules.tflite.rescaled_sum import RescaledSum, linear_equivalent
 
 FACTORS = (FixedFactor.of(0.5), FixedFactor.of(0.1873))
 ORDINARY = RescaledSum((3, -90), FACTORS, False, FixedFactor.of(1.377 / 2**20), 11, -100, 99)

@@ -7,11 +7,11 @@ import tvm_tiny
 from tvm_tiny.micro.toolchain import BuildOptions
 from tvm_tiny.relay_passes.composite import composites, operator_of
 from tvm_tiny.schedules.cores import CORES
-from tvm_tiny.schedules.dense import Dense
 from tvm_tiny.schedules.formats.sparse import sparse_kernels
-from tvm_tiny.schedules.linear import Linear
+from tvm_tiny.schedules.linear.dense import Dense
+from tvm_tiny.schedules.linear.operator import Linear
+from tvm_tiny.schedules.linear.run_length import RunLengths, split_blocks
 from tvm_tiny.schedules.requantisation import Requantisation
-from tvm_tiny.schedules.run_length import RunLengths, split_blocks
 
 
 def sparse_weights(rng, depth, block, densities):

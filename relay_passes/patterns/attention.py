@@ -12,10 +12,10 @@ from tvm import ir
 from tvm_tiny.relay_passes.evaluation import layout_step, real_constant, scalar_constant
 from tvm_tiny.relay_passes.graph import RESHAPES, Graph, Node, operator_name, tensor_shape
 from tvm_tiny.relay_passes.quantised import int8_quantisation
-from tvm_tiny.schedules.attention import Attention
-from tvm_tiny.schedules.attention_mask import Bias, Selection
-from tvm_tiny.schedules.attention_numerics import Rounding, Softmax
-from tvm_tiny.schedules.attention_view import View
+from tvm_tiny.schedules.attention.mask import Bias, Selection
+from tvm_tiny.schedules.attention.numerics import Rounding, Softmax
+from tvm_tiny.schedules.attention.operator import Attention
+from tvm_tiny.schedules.attention.view import View
 from tvm_tiny.schedules.quantisation import Quantisation
 
 from .attention_mask import MaskParser, uniform_value

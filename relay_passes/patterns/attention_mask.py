@@ -5,8 +5,8 @@ from tvm import ir
 
 from tvm_tiny.relay_passes.evaluation import layout_step, real_constant
 from tvm_tiny.relay_passes.graph import Graph, is_tensor, operator_name, tensor_shape
-from tvm_tiny.schedules.attention_mask import Bias, Flags, Selection
-from tvm_tiny.schedules.attention_view import View
+from tvm_tiny.schedules.attention.mask import Bias, Flags, Selection
+from tvm_tiny.schedules.attention.view import View
 
 from .attention_operands import Arguments, Arrange, broadcast_then, then
 

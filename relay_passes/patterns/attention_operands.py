@@ -8,7 +8,7 @@ from tvm import ir
 
 from tvm_tiny.relay_passes.evaluation import layout_step, trace_layout
 from tvm_tiny.relay_passes.graph import RESHAPES, Graph, tensor_shape
-from tvm_tiny.schedules.attention_view import View
+from tvm_tiny.schedules.attention.view import View
 
 Arrange = Callable[[np.ndarray], np.ndarray]
 

@@ -7,8 +7,8 @@ from tvm import ir
 
 from tvm_tiny.relay_passes.graph import Graph
 from tvm_tiny.relay_passes.quantised import QuantisedConstant, quantised_constant
-from tvm_tiny.schedules.convolution import Convolution
-from tvm_tiny.schedules.dense import Dense
+from tvm_tiny.schedules.linear.convolution import Convolution
+from tvm_tiny.schedules.linear.dense import Dense
 from tvm_tiny.schedules.quantisation import Quantisation
 
 from .convolution_geometry import read_convolution

@@ -6,7 +6,7 @@ from tvm import ir
 
 from tvm_tiny.relay_passes.evaluation import real_constant
 from tvm_tiny.relay_passes.graph import Graph, tensor_shape
-from tvm_tiny.schedules.patches import Patches, Sweep
+from tvm_tiny.schedules.linear.patches import Patches, Sweep
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from tvm import ir
 from tvm_tiny.relay_passes.evaluation import real_constant
 from tvm_tiny.relay_passes.graph import Graph, tensor_shape
 from tvm_tiny.relay_passes.quantised import QuantisedConstant, quantised_constant
-from tvm_tiny.schedules.dense import Dense
+from tvm_tiny.schedules.linear.dense import Dense
 from tvm_tiny.schedules.quantisation import Quantisation
 
 from .epilogue import peel_epilogue

@@ -6,7 +6,7 @@ from tvm import ir
 
 from tvm_tiny.relay_passes.graph import Graph
 from tvm_tiny.relay_passes.quantised import QuantisedConstant, quantised_constant
-from tvm_tiny.schedules.depthwise import Depthwise
+from tvm_tiny.schedules.depthwise.operator import Depthwise
 from tvm_tiny.schedules.quantisation import Quantisation
 
 from .convolution_geometry import read_convolution

@@ -10,7 +10,7 @@ from tvm import ir
 from tvm_tiny.relay_passes.evaluation import real_constant
 from tvm_tiny.relay_passes.graph import Graph, operator_name, tensor_shape
 from tvm_tiny.relay_passes.quantised import QuantisedConstant, quantised_constant
-from tvm_tiny.schedules.linear import Linear
+from tvm_tiny.schedules.linear.operator import Linear
 from tvm_tiny.schedules.quantisation import Quantisation
 from tvm_tiny.schedules.requantisation import Requantisation
 

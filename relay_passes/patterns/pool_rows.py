@@ -7,7 +7,7 @@ from tvm import ir
 
 from tvm_tiny.relay_passes.evaluation import reduced_axes, scalar_constant
 from tvm_tiny.relay_passes.graph import RESHAPES, Graph, operator_name, tensor_shape
-from tvm_tiny.schedules.pool_rows import MAX_ROWS, PoolMaskedRows, PoolRows
+from tvm_tiny.schedules.pooling.rows import MAX_ROWS, PoolMaskedRows, PoolRows
 from tvm_tiny.schedules.quantisation import Quantisation
 
 from .mask_rows import masked_rows

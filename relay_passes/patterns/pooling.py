@@ -7,9 +7,9 @@ import numpy as np
 from tvm import ir
 
 from tvm_tiny.relay_passes.graph import Graph, Node, operator_name, tensor_shape
-from tvm_tiny.schedules.patches import Patches, Sweep
-from tvm_tiny.schedules.pooling import Pool
-from tvm_tiny.schedules.pooling_windows import Average
+from tvm_tiny.schedules.linear.patches import Patches, Sweep
+from tvm_tiny.schedules.pooling.operator import Pool
+from tvm_tiny.schedules.pooling.windows import Average
 from tvm_tiny.schedules.quantisation import Quantisation
 
 from .match import Match

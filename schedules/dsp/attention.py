@@ -2,11 +2,11 @@
 
 from functools import partial
 
-from tvm_tiny.schedules import attention_kernels as portable
 from tvm_tiny.schedules.assembly import Assembly
-from tvm_tiny.schedules.attention_assembly import PANEL, Frame, microkernel, to_next_panel
-from tvm_tiny.schedules.attention_kernels import EMPTY_ROW, AttentionKernels, Geometry, Variant
-from tvm_tiny.schedules.attention_mask import MASKED
+from tvm_tiny.schedules.attention import kernels as portable
+from tvm_tiny.schedules.attention.assembly import PANEL, Frame, microkernel, to_next_panel
+from tvm_tiny.schedules.attention.kernels import EMPTY_ROW, AttentionKernels, Geometry, Variant
+from tvm_tiny.schedules.attention.mask import MASKED
 from tvm_tiny.schedules.cores import Isa
 
 _GREATEST_OFFSET = 4095

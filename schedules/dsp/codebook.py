@@ -1,9 +1,9 @@
 """Decodes CodebookTiles four weights at a time: UADD8 shifts a bit of each byte into the flags that SEL obeys."""
 
 from tvm_tiny.schedules.assembly import register_list
-from tvm_tiny.schedules.codebook_tiles import CodebookTiles
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.linear.codebook_tiles import CodebookTiles
 
 _PACKED, _PANEL, _FIRST, _COUNT = "r0", "r1", "r2", "r3"
 _CENTROIDS = ("r4", "r5", "r6", "r7")  # each in all four bytes

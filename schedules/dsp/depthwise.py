@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from tvm_tiny.schedules import depthwise_weights as record
 from tvm_tiny.schedules.assembly import register_list
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.depthwise_filter import Filter
-from tvm_tiny.schedules.depthwise_plane import Plane
-from tvm_tiny.schedules.depthwise_weights import Records
+from tvm_tiny.schedules.depthwise import weights as record
+from tvm_tiny.schedules.depthwise.filter import Filter
+from tvm_tiny.schedules.depthwise.plane import Plane
+from tvm_tiny.schedules.depthwise.weights import Records
 
 from .depthwise_products import CELLS, TAPS, multiply_block, multiply_tile
 from .requantisation import requantise

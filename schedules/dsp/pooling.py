@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from tvm_tiny.schedules.assembly import Assembly
-from tvm_tiny.schedules.pooling_assembly import REGION, SPARE, TAP, VALUE, Reduction, Y
-from tvm_tiny.schedules.pooling_windows import Average, Field
+from tvm_tiny.schedules.pooling.assembly import REGION, SPARE, TAP, VALUE, Reduction, Y
+from tvm_tiny.schedules.pooling.windows import Average, Field
 
 from .fixed_factor import rescale
 from .streaming import store_saturated

@@ -2,7 +2,7 @@
 
 from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.rescaled_sum import HEADROOM_BITS, LinearSum, RescaledSum
+from tvm_tiny.schedules.tflite.rescaled_sum import HEADROOM_BITS, LinearSum, RescaledSum
 
 from .fixed_factor import rescale
 from .streaming import loop_cost, store_saturated, unrolled

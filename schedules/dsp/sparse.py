@@ -8,8 +8,8 @@ import numpy as np
 
 from tvm_tiny.schedules.assembly import Assembly, register_list
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.linear.run_length import RunLengths
 from tvm_tiny.schedules.requantiser import Requantiser
-from tvm_tiny.schedules.run_length import RunLengths
 
 from .requantisation import requantise, requantise_cost
 from .streaming import unrolled

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from tvm_tiny.schedules.assembly import register_list, split_steps
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.weight_tiles import PAIR_OFFSET, SEGMENT_DEPTH, Coding, TiledProduct
+from tvm_tiny.schedules.linear.weight_tiles import PAIR_OFFSET, SEGMENT_DEPTH, Coding, TiledProduct
 
 from .requantisation import requantise
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from tvm import ir, tirx
 from tvm.script import tirx as T
 
-from tvm_tiny.schedules.attention_mask import Mask, MaskReader, common_band
-from tvm_tiny.schedules.attention_view import Index, Parameters, View
+from tvm_tiny.schedules.attention.mask import Mask, MaskReader, common_band
+from tvm_tiny.schedules.attention.view import Index, Parameters, View
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 

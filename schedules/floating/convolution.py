@@ -8,9 +8,9 @@ from tvm import ir
 from tvm.script import tirx as T
 
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.linear.patches import Patches
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.patches import Patches
 
 from .linear import FloatLinear, MatrixProduct, matrix_products
 from .tile import buffer_for, pointer, tile_count

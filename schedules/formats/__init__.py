@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.linear import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
 
 from .codebook import codebook_kernels
 from .int4 import int4_kernels

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from tvm_tiny.schedules.codebook_panels import panel_kernels
-from tvm_tiny.schedules.codebook_tiles import CodebookTiles
-from tvm_tiny.schedules.codebooks import Codebooks
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.helium.codebook import direct_product
-from tvm_tiny.schedules.linear import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.codebook_panels import panel_kernels
+from tvm_tiny.schedules.linear.codebook_tiles import CodebookTiles
+from tvm_tiny.schedules.linear.codebooks import Codebooks
+from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.subset_sums import subset_sum_kernels
+from tvm_tiny.schedules.linear.tiled_product import RowProducts, tile_shapes, tiled_kernel, tiled_products
 from tvm_tiny.schedules.requantiser import Requantiser
-from tvm_tiny.schedules.subset_sums import subset_sum_kernels
-from tvm_tiny.schedules.tiled_product import RowProducts, tile_shapes, tiled_kernel, tiled_products
 
 from .int8 import int8_coding
 

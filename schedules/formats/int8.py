@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.linear import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.tiled_product import RowProducts, tile_shapes, tiled_kernel, tiled_products
+from tvm_tiny.schedules.linear.weight_tiles import SEGMENT_DEPTH, Coding, WeightTiles
 from tvm_tiny.schedules.requantiser import Requantiser
-from tvm_tiny.schedules.tiled_product import RowProducts, tile_shapes, tiled_kernel, tiled_products
-from tvm_tiny.schedules.weight_tiles import SEGMENT_DEPTH, Coding, WeightTiles
 
 
 def int8_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:

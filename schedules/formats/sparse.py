@@ -9,11 +9,11 @@ from tvm.script import tirx as T
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.dsp import sparse as dsp
 from tvm_tiny.schedules.helium import sparse as helium
-from tvm_tiny.schedules.linear import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.run_length import RunLengths, split_blocks
 from tvm_tiny.schedules.packed_stream import read_int32, read_uint8
 from tvm_tiny.schedules.requantiser import Requantiser, requantise
 from tvm_tiny.schedules.row_intrinsic import RowIntrinsic
-from tvm_tiny.schedules.run_length import RunLengths, split_blocks
 
 _BODIES = {Isa.DSP: dsp, Isa.HELIUM: helium}
 _PORTABLE_TILES = (4, 2, 1)

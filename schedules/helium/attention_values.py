@@ -11,8 +11,8 @@ from tvm import tirx
 from tvm.script import tirx as T
 
 from tvm_tiny.schedules.assembly import Assembly
-from tvm_tiny.schedules.attention_assembly import PANEL, Frame, microkernel, to_next_panel
-from tvm_tiny.schedules.attention_kernels import ANY_SIZE, Geometry, normalised, round_up, wide
+from tvm_tiny.schedules.attention.assembly import PANEL, Frame, microkernel, to_next_panel
+from tvm_tiny.schedules.attention.kernels import ANY_SIZE, Geometry, normalised, round_up, wide
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.requantisation import doubling_high_multiply

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from tvm_tiny.schedules.codebook_tiles import CodebookTiles
-from tvm_tiny.schedules.codebooks import BLOCK
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.weight_tiles import TiledProduct
+from tvm_tiny.schedules.linear.codebook_tiles import CodebookTiles
+from tvm_tiny.schedules.linear.codebooks import BLOCK
+from tvm_tiny.schedules.linear.weight_tiles import TiledProduct
 
 from .tiled_product import SPARE, WEIGHTS, ProductWriter
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules import depthwise_weights as record
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.depthwise_filter import Filter
-from tvm_tiny.schedules.depthwise_plane import Plane
-from tvm_tiny.schedules.depthwise_weights import Records
+from tvm_tiny.schedules.depthwise import weights as record
+from tvm_tiny.schedules.depthwise.filter import Filter
+from tvm_tiny.schedules.depthwise.plane import Plane
+from tvm_tiny.schedules.depthwise.weights import Records
 from tvm_tiny.schedules.footprint import aligned
 from tvm_tiny.schedules.requantiser import Rounding
 

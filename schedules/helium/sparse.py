@@ -8,8 +8,8 @@ import numpy as np
 from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.footprint import aligned
+from tvm_tiny.schedules.linear.run_length import RunLengths
 from tvm_tiny.schedules.requantiser import Requantiser, Rounding
-from tvm_tiny.schedules.run_length import RunLengths
 
 from .requantisation import offset_and_clamp, rescale
 

@@ -3,7 +3,7 @@
 from tvm_tiny.schedules.assembly import register_list
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.weight_tiles import Coding, TiledProduct
+from tvm_tiny.schedules.linear.weight_tiles import Coding, TiledProduct
 
 from .requantisation import offset_and_clamp, rescale
 

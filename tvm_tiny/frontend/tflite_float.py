@@ -7,7 +7,7 @@ import numpy as np
 import tflite
 from tvm import ir, relax
 
-from tvm_tiny.schedules.patches import Sweep
+from tvm_tiny.schedules.linear.patches import Sweep
 
 from .tflite_file import Node, require
 from .tflite_fixed_point import round_away

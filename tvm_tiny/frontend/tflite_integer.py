@@ -6,22 +6,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tvm_tiny.schedules.bilinear_resize import BilinearResize
-from tvm_tiny.schedules.broadcast import Broadcast, ParametricRelu, RescaledProduct
 from tvm_tiny.schedules.fixed_factor import FixedFactor
-from tvm_tiny.schedules.fixed_point_softmax import FixedPointSoftmax
-from tvm_tiny.schedules.matrix_product import MatrixProduct
+from tvm_tiny.schedules.linear.patches import Patches, Sweep
 from tvm_tiny.schedules.multiply import Multiply
 from tvm_tiny.schedules.operator import Operator
 from tvm_tiny.schedules.pairwise import Pairing, Product
-from tvm_tiny.schedules.patches import Patches, Sweep
-from tvm_tiny.schedules.pooling import Pool
-from tvm_tiny.schedules.pooling_windows import Average
+from tvm_tiny.schedules.pooling.operator import Pool
+from tvm_tiny.schedules.pooling.windows import Average
 from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.quantise import Quantise
-from tvm_tiny.schedules.rescaled_add import RescaledAdd
-from tvm_tiny.schedules.rescaled_sum import HEADROOM_BITS, RescaledSum
 from tvm_tiny.schedules.table import Table
+from tvm_tiny.schedules.tflite.bilinear_resize import BilinearResize
+from tvm_tiny.schedules.tflite.broadcast import Broadcast, ParametricRelu, RescaledProduct
+from tvm_tiny.schedules.tflite.fixed_point_softmax import FixedPointSoftmax
+from tvm_tiny.schedules.tflite.matrix_product import MatrixProduct
+from tvm_tiny.schedules.tflite.quantise import Quantise
+from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
+from tvm_tiny.schedules.tflite.rescaled_sum import HEADROOM_BITS, RescaledSum
 
 from .tflite_file import Node, UnsupportedError, require
 from .tflite_float import activation_limits, pool_sweeps, reduced_axes

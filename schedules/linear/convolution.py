@@ -1,0 +1,80 @@
+"""The convolution: a matrix of weights, in any format, applied to patches that are gathered a few at a time."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tvm.script import tirx as T
+
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.formats import matrix_kernels
+from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
+
+from .gather_patches import gather_cost, gather_patches
+from .operator import Linear, MatrixKernel
+from .patches import Patches
+
+_BATCH_BYTES = 1024  # of scratch, for patches beyond the first tile
+_NEGLIGIBLE = 0.02  # of the layer's cost: not worth more scratch or code
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution(Operator):
+    """[images, height, width, channels] -> [patches, outputs]. The weights' depth is ordered as a patch is."""
+
+    patches: Patches
+    linear: Linear
+
+    def candidates(self, core: Core) -> Iterator[Candidate]:
+        count = self.patches.count
+        for matrix in matrix_kernels(self.linear, count, core, in_place=False):
+            tile = min(matrix.tile, count)
+            for batch in dict.fromkeys([self._batch(matrix, tile, core), tile]):
+                yield Candidate(
+                    f"convolution {matrix.name}, {batch} patches",
+                    matrix.cost + gather_cost(self.patches, -(-count // batch), core.isa),
+                    functools.partial(self._build, matrix, tile, batch, core),
+                    matrix.weight_format,
+                    matrix.weight_bytes,
+                )
+
+    def _batch(self, matrix: MatrixKernel, tile: int, core: Core) -> int:
+        """How many patches to gather at once: small ones do not repay a call for each tile."""
+        count = self.patches.count
+        batches = range(tile, max(tile, min(count, _BATCH_BYTES // self.patches.depth)) + 1, tile)
+        costs = {batch: matrix.cost + gather_cost(self.patches, -(-count // batch), core.isa) for batch in batches}
+        return next(batch for batch in batches if costs[batch] <= (1 + _NEGLIGIBLE) * costs[batches[-1]])
+
+    def _build(self, matrix: MatrixKernel, tile: int, batch: int, core: Core) -> Kernel:
+        count, depth, outputs = self.patches.count, self.linear.depth, self.linear.outputs
+        # The last tile steps back over rows that are done already, unless that wastes enough to pay for a shorter one.
+        leftover = count % tile if -count % tile > _NEGLIGIBLE * count else 0
+        tiled = count - leftover
+        gather = gather_patches(self.patches, self.linear.input_zero_point, core.isa)
+        intrinsic, constants = matrix.intrinsic(), matrix.pack()
+        multiply, multiply_leftover = intrinsic.microkernel(tile), intrinsic.microkernel(leftover or tile)
+        _, packed_like, _, scratch_like = multiply.definition.params
+
+        @T.prim_func
+        def layer(
+            x: T.Buffer((self.patches.input_bytes,), "int8"),
+            packed: T.Buffer(shape_of(packed_like), dtype_of(packed_like)),
+            y: T.Buffer((count, outputs), "int8"),
+        ) -> None:
+            rows = T.alloc_buffer((batch, depth), "int8")
+            scratch = T.alloc_buffer(shape_of(scratch_like), dtype_of(scratch_like))
+            for step in range(-(-tiled // batch)):
+                first: T.int32 = T.min(step * batch, tiled - tile)
+                size: T.int32 = T.min(batch, tiled - first)
+                gather(x[0], rows[0, 0], first, size)
+                row: T.int32 = 0
+                while row < size:
+                    row = T.min(row, size - tile)
+                    multiply(rows[row, 0], packed[0], y[first + row, 0], scratch[0])
+                    row += tile
+            if leftover > 0:
+                gather(x[0], rows[0, 0], tiled, leftover)
+                multiply_leftover(rows[0, 0], packed[0], y[tiled, 0], scratch[0])
+
+        return Kernel(layer, (constants,), lead=self.patches.lead(outputs, ahead=tile))

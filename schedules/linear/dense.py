@@ -1,0 +1,34 @@
+"""The dense layer."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.formats import matrix_kernels
+from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+
+from .operator import Linear, MatrixKernel
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(Operator):
+    """[rows, depth] -> [rows, outputs]."""
+
+    rows: int
+    linear: Linear
+
+    def candidates(self, core: Core) -> Iterator[Candidate]:
+        # Working in place may cost a copy of each row. That is worth it only where the output is about as large.
+        in_place = self.rows > 1 and self.linear.depth // 2 < self.linear.outputs <= self.linear.depth
+        for matrix in matrix_kernels(self.linear, self.rows, core, in_place=in_place):
+            build = functools.partial(self._build, matrix)
+            yield Candidate(f"dense {matrix.name}", matrix.cost, build, matrix.weight_format, matrix.weight_bytes)
+
+    def _build(self, matrix: MatrixKernel) -> Kernel:
+        growth = self.linear.outputs - self.linear.depth  # of a row
+        in_place = (0,) if matrix.in_place and growth <= 0 else ()
+        # Otherwise a call's results must all land before its rows.
+        clearance = 0 if matrix.in_place else matrix.tile * min(self.linear.depth, self.linear.outputs)
+        lead = None if in_place else max(growth, 0) * self.rows + clearance
+        return Kernel(matrix.intrinsic().schedule(self.rows, matrix.tile), (matrix.pack(),), in_place, lead)

@@ -1,0 +1,102 @@
+"""A dense layer or convolution that adds its result to another tensor as it goes."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tvm import ir
+from tvm.script import tirx as T
+
+from tvm_tiny.schedules.add import Add
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.footprint import microkernels_of
+from tvm_tiny.schedules.formats import matrix_kernels
+from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+from tvm_tiny.schedules.pairwise import Pairing
+from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
+from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
+
+from .convolution import Convolution
+from .dense import Dense
+from .gather_patches import gather_cost, gather_patches
+from .operator import MatrixKernel
+
+_BATCH_BYTES = 256  # of results: enough to repay a call of the addition
+
+
+@dataclass(frozen=True, eq=False)
+class Residual(Operator):
+    """add(producer(x), residual). The producer's result exists a few rows at a time, so the sum can take the
+    residual's place. Its rounding stays, so the bits are those of the two layers.
+    """
+
+    producer: Dense | Convolution
+    add: Add | RescaledAdd
+    residual_first: bool  # among the operands of `add`
+
+    @property
+    def rows(self) -> int:
+        return self.producer.rows if isinstance(self.producer, Dense) else self.producer.patches.count
+
+    def candidates(self, core: Core) -> Iterator[Candidate]:
+        producer, rows = self.producer, self.rows
+        for matrix in matrix_kernels(producer.linear, rows, core, in_place=False):
+            tile = min(matrix.tile, rows)
+            batch = min(rows // tile, -(-_BATCH_BYTES // (tile * producer.linear.outputs))) * tile
+            cost = matrix.cost + rows / batch * self._addition(batch, core).cost
+            if isinstance(producer, Convolution):
+                cost += gather_cost(producer.patches, -(-rows // batch), core.isa)
+            name = f"{type(producer).__name__.lower()} {matrix.name} + add"
+            build = functools.partial(self._build, matrix, tile, batch, core)
+            yield Candidate(name, cost, build, matrix.weight_format, matrix.weight_bytes)
+
+    def _addition(self, rows: int, core: Core) -> Candidate:
+        add = dataclasses.replace(self.add, pairing=Pairing(1, rows * self.producer.linear.outputs))
+        return min(add.candidates(core), key=lambda candidate: candidate.cost)
+
+    def _build(self, matrix: MatrixKernel, tile: int, batch: int, core: Core) -> Kernel:
+        linear, count, residual_first = self.producer.linear, self.rows, self.residual_first
+        depth, outputs, rest = linear.depth, linear.outputs, count % batch
+        patches = self.producer.patches if isinstance(self.producer, Convolution) else None
+        gather = gather_patches(patches, linear.input_zero_point, core.isa) if patches else None
+        intrinsic = matrix.intrinsic()
+        multiply, multiply_leftover = intrinsic.microkernel(tile), intrinsic.microkernel(rest % tile or tile)
+        add, add_rest = (microkernels_of(self._addition(n, core).build().function)[-1] for n in (batch, rest or batch))
+        _, packed_like, _, scratch_like = multiply.definition.params
+
+        input_bytes, gathered_bytes = (patches.input_bytes, batch * depth) if patches else (count * depth, 1)
+
+        def block(buffers: tuple[ir.Var, ...], first: ir.Expr, size: int) -> None:
+            """Emits the calls for so many rows. Python runs it while the layer is parsed."""
+            x, residual, packed, y, gathered, results, scratch = buffers
+            source, start = (gathered, 0) if gather else (x, first * depth)
+            if gather:
+                T.evaluate(gather(x[0], gathered[0], first, size))
+            with T.serial(size // tile) as index:
+                T.evaluate(
+                    multiply(source[start + index * tile * depth], packed[0], results[index * tile, 0], scratch[0])
+                )
+            if (done := size - size % tile) < size:
+                T.evaluate(multiply_leftover(source[start + done * depth], packed[0], results[done, 0], scratch[0]))
+            operands = [results[0, 0], residual[first, 0]][:: -1 if residual_first else 1]
+            T.evaluate((add if size == batch else add_rest)(*operands, y[first, 0]))
+
+        @T.prim_func
+        def layer(
+            x: T.Buffer((input_bytes,), "int8"),
+            residual: T.Buffer((count, outputs), "int8"),
+            packed: T.Buffer(shape_of(packed_like), dtype_of(packed_like)),
+            y: T.Buffer((count, outputs), "int8"),
+        ) -> None:
+            gathered = T.alloc_buffer((gathered_bytes,), "int8")
+            results = T.alloc_buffer((batch, outputs), "int8")
+            scratch = T.alloc_buffer(shape_of(scratch_like), dtype_of(scratch_like))
+            buffers = T.meta_var((x, residual, packed, y, gathered, results, scratch))
+            for step in range(count // batch):
+                block(buffers, step * batch, batch)
+            if rest > 0:
+                block(buffers, count - rest, rest)
+
+        lead = patches.lead(outputs, 0) if patches else max(outputs - depth, 0) * count
+        return Kernel(layer, (matrix.pack(),), in_place=(1,), lead=lead)

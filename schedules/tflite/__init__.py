@@ -1,0 +1,1 @@
+"""Operators that exist to give TFLite Micro's bits."""
