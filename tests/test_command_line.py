@@ -8,6 +8,7 @@ import pytest
 from onnx_builder import Builder
 
 from tvm_tiny import cli
+from tvm_tiny.cli.compile_options import parse_input_shapes
 
 
 @pytest.fixture
@@ -103,7 +104,7 @@ def test_an_open_shape_can_be_given(command, tmp_path):
 
 
 def test_shapes_may_have_names_with_colons():
-    assert cli.parse_input_shapes("a:0:[1, 8] b/c:[3] s:[]") == {"a:0": [1, 8], "b/c": [3], "s": []}
+    assert parse_input_shapes("a:0:[1, 8] b/c:[3] s:[]") == {"a:0": [1, 8], "b/c": [3], "s": []}
 
 
 def test_compiling_needs_no_toolchain_and_running_names_it(command, monkeypatch):
