@@ -100,7 +100,7 @@ def literal(value: ir.Expr) -> np.ndarray | None:
     return value.value.numpy() if isinstance(value, ir.GenericConst) else None
 
 
-def constant(array: np.ndarray) -> ir.Expr:
+def constant(array: np.ndarray | np.generic) -> ir.Expr:
     """Made from a tensor, since `relax.const` copies an array twice and narrows its type unless told."""
     return relax.const(runtime.tensor(np.asarray(array, order="C")), np.asarray(array).dtype.name)
 

@@ -15,7 +15,7 @@ from tvm_tiny.schedules.tir_traversal import dtype_of
 from .onnx_control_flow import CONTROL_FLOW
 from .onnx_indexing import INDEXING
 from .onnx_integer_operators import INTEGER_OPERATORS
-from .onnx_node import Converter, OnnxNode
+from .onnx_node import Converter, OnnxNode, int64_vector
 from .onnx_quantisation import QUANTISATION
 from .onnx_recurrent import RECURRENT
 from .onnx_reductions import REDUCTIONS
@@ -90,7 +90,7 @@ def _expm1(node: OnnxNode) -> Any:
 
 
 def _eye_like(node: OnnxNode) -> Any:
-    zeros = node.emit("Expand", np.zeros((), dtype_of(node[0])), np.int64(tensor_shape(node[0])))
+    zeros = node.emit("Expand", np.zeros((), dtype_of(node[0])), int64_vector(tensor_shape(node[0])))
     return node.emit("EyeLike", zeros, **node.attributes)
 
 

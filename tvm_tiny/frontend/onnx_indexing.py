@@ -14,7 +14,7 @@ from tvm import ir, relax
 from tvm_tiny.relay_passes.graph import literal, tensor_shape
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
-from .onnx_node import Converter, OnnxNode
+from .onnx_node import Converter, OnnxNode, int64_vector
 
 
 def _from_start(node: OnnxNode, indices: Any, extent: int) -> Any:
@@ -99,7 +99,7 @@ def _one_hot(node: OnnxNode) -> Any:
     """An index outside the depth gives a row with nothing on."""
     depth, rank = int(node.required(1, "depth").item()), node[0].ty.ndim + 1
     axis = node.attributes.get("axis", -1) % rank
-    indices = node.emit("Unsqueeze", node.emit("Cast", node[0], to=onnx.TensorProto.INT64), np.int64([axis]))
+    indices = node.emit("Unsqueeze", node.emit("Cast", node[0], to=onnx.TensorProto.INT64), int64_vector([axis]))
     classes = node.emit("Range", np.int64(0), np.int64(depth), np.int64(1))
     classes = node.reshape(classes, [depth] + [1] * (rank - axis - 1))
     from_end = node.emit("Sub", classes, np.int64(depth))
@@ -111,7 +111,7 @@ def _slice(node: OnnxNode) -> Any:
     """Before opset 10 the limits are attributes."""
     if node.opset >= 10:
         return None
-    limits = [np.int64(node.attributes[name]) for name in ("starts", "ends", "axes") if name in node.attributes]
+    limits = [int64_vector(node.attributes[name]) for name in ("starts", "ends", "axes") if name in node.attributes]
     return node.emit("Slice", node[0], *limits)
 
 

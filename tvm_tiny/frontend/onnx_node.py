@@ -27,6 +27,11 @@ def describe_node(node: onnx.NodeProto) -> str:
     return f"{node_label(node)!r} ({repr(qualified_name(node))[1:-1]})"
 
 
+def int64_vector(values: Sequence[int]) -> np.ndarray:
+    """As ONNX takes shapes, axes and pads."""
+    return np.array(values, np.int64)
+
+
 class Importer(Protocol):
     def add_node(self, op_type: str, inputs: Sequence[Any], attributes: dict[str, Any], outputs: int) -> list[Any]: ...
 
@@ -74,10 +79,11 @@ class OnnxNode:
         return results[0] if outputs == 1 else results
 
     def reshape(self, value: Any, shape: Sequence[int]) -> Any:
-        return self.emit("Reshape", value, np.array(shape, np.int64), allowzero=1)
+        return self.emit("Reshape", value, int64_vector(shape), allowzero=1)
 
     def stack(self, values: Sequence[Any], axis: int) -> Any:
-        return self.emit("Concat", *(self.emit("Unsqueeze", value, np.int64([axis])) for value in values), axis=axis)
+        parts = [self.emit("Unsqueeze", value, int64_vector([axis])) for value in values]
+        return self.emit("Concat", *parts, axis=axis)
 
     def to_float32(self, value: Any) -> Any:
         """If it is float16, whose range is too small for squares and sums."""

@@ -23,7 +23,7 @@ def _parameters(node: OnnxNode, zero_type: str) -> tuple[Any, Any, int]:
     scale = node.emit("Cast", node[1], to=onnx.TensorProto.FLOAT)
     zero = constant(np.zeros(tensor_shape(scale), zero_type)) if node[2] is None else node[2]
     if np.prod(tensor_shape(scale)) == 1:
-        return *(node.emit("Reshape", x, np.zeros(0, np.int64)) for x in (scale, zero)), 0
+        return node.reshape(scale, []), node.reshape(zero, []), 0
     return scale, zero, node.attributes.get("axis", 1) % node[0].ty.ndim
 
 

@@ -9,7 +9,7 @@ from tvm_tiny.relay_passes.graph import tensor_shape
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
 from .limits import check_node_count
-from .onnx_node import Converter, OnnxNode
+from .onnx_node import Converter, OnnxNode, int64_vector
 
 _PARAMETERS = {"Elu": ["alpha"], "HardSigmoid": ["alpha", "beta"], "LeakyRelu": ["alpha"], "ThresholdedRelu": ["alpha"]}
 _PLAIN = ("Relu", "Sigmoid", "Softplus", "Softsign", "Tanh")
@@ -18,7 +18,7 @@ _PLAIN = ("Relu", "Sigmoid", "Softplus", "Softsign", "Tanh")
 class _Direction:
     """The weights and activations of one direction."""
 
-    def __init__(self, node: OnnxNode, index: int, activations: list[tuple[str, dict[str, float]]]) -> None:
+    def __init__(self, node: OnnxNode, index: int, activations: list[tuple[str, dict[str, Any]]]) -> None:
         self.node, self.index, self.activations = node, index, activations
         self.width = tensor_shape(node[2])[2]
         self.input_weights, self.state_weights = (node.emit("Transpose", self.own(position)) for position in (1, 2))
@@ -31,8 +31,8 @@ class _Direction:
         return self.node.emit("Gather", self.node[position], np.int64(self.index))
 
     def gates(self, value: Any, first: int, last: int) -> Any:
-        limits = (np.int64([gate * self.width]) for gate in (first, last))
-        return self.node.emit("Slice", value, *limits, np.int64([-1]))
+        limits = (int64_vector([gate * self.width]) for gate in (first, last))
+        return self.node.emit("Slice", value, *limits, int64_vector([-1]))
 
     def from_state(self, state: Any, first: int, last: int) -> Any:
         if (first, last) not in self._sliced:  # once, for all the steps
@@ -82,7 +82,7 @@ def _lstm_step(cell: _Direction, projected: Any, states: list[Any]) -> list[Any]
     return [emit("Mul", gate(1, memory), cell.activate(2, memory, clipped=False)), memory]
 
 
-def _activations(node: OnnxNode, defaults: list[str]) -> list[tuple[str, dict[str, float]]]:
+def _activations(node: OnnxNode, defaults: list[str]) -> list[tuple[str, dict[str, Any]]]:
     values = {key: list(node.attributes.get(f"activation_{key}", [])) for key in ("alpha", "beta")}
     known = {name.lower(): name for name in (*_PLAIN, *_PARAMETERS)}
     names = [known.get(name.lower()) for name in node.attributes.get("activations", defaults)]
@@ -118,7 +118,7 @@ def _recurrence(
                 new = step(cell, emit("Gather", projected, np.int64(time)), states)
                 outputs[time] = new[0]
                 if node[4] is not None:  # past its length, a sequence keeps its state and gives zeros
-                    is_running = emit("Unsqueeze", emit("Greater", node[4], np.int32(time)), np.int64([1]))
+                    is_running = emit("Unsqueeze", emit("Greater", node[4], np.int32(time)), int64_vector([1]))
                     outputs[time] = emit("Where", is_running, new[0], zeros)
                     new = [emit("Where", is_running, a, b) for a, b in zip(new, states, strict=True)]
                 states = new

@@ -10,7 +10,7 @@ from tvm import ir, relax
 from tvm_tiny.relay_passes.graph import constant, tensor_shape
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
-from .onnx_node import Converter, OnnxNode
+from .onnx_node import Converter, OnnxNode, int64_vector
 
 
 def _reduce(node: OnnxNode, operator: Callable[..., ir.Expr], value: Any, *, keep: bool = False) -> Any:
@@ -53,7 +53,7 @@ def _reduce_log_sum_exp(node: OnnxNode) -> Any:
 
 def _half_softmax(node: OnnxNode) -> Any:
     """Step by step as the standard defines it, since in float16 the rounding of each step shows."""
-    axes = np.int64([node.axis(-1)])
+    axes = int64_vector([node.axis(-1)])
     powers = node.emit("Exp", node.emit("Sub", node[0], node.emit("ReduceMax", node[0], axes)))
     return node.emit("Div", powers, node.emit("ReduceSum", powers, axes))
 
@@ -91,8 +91,8 @@ def _batch_normalization(node: OnnxNode) -> Any:
 def _standardised(node: OnnxNode, value: Any, axes: Sequence[int], under_root: float, beside_root: float = 0) -> Any:
     """The variance is taken of the centred values, so that it holds far from zero."""
     value = node.to_float32(value)
-    centred = node.emit("Sub", value, node.emit("ReduceMean", value, np.int64(axes)))
-    variance = node.emit("ReduceMean", node.emit("Mul", centred, centred), np.int64(axes))
+    centred = node.emit("Sub", value, node.emit("ReduceMean", value, int64_vector(axes)))
+    variance = node.emit("ReduceMean", node.emit("Mul", centred, centred), int64_vector(axes))
     root = node.emit("Sqrt", node.emit("Add", variance, np.array(under_root, dtype_of(value))))
     root = node.emit("Add", root, np.array(beside_root, dtype_of(value))) if beside_root else root
     return node.emit("Div", centred, root)
@@ -129,7 +129,7 @@ def _layer_normalization(node: OnnxNode) -> list[ir.Expr]:
 
 def _lp_normalization(node: OnnxNode) -> Any:
     """A row of zeros stays zeros."""
-    norm = node.emit(f"ReduceL{node.attributes.get('p', 2)}", node[0], np.int64([node.axis(-1)]))
+    norm = node.emit(f"ReduceL{node.attributes.get('p', 2)}", node[0], int64_vector([node.axis(-1)]))
     zero, one = (np.array(value, dtype_of(norm)) for value in (0, 1))
     return node.emit("Div", node[0], node.emit("Where", node.emit("Equal", norm, zero), one, norm))
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from tvm_tiny.schedules.tir_traversal import dtype_of
 from .limits import check_tensor_size
 from .onnx_node import Converter, OnnxNode
 
-_ROUNDINGS = {
+_ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ceil": np.ceil,
     "floor": np.floor,
     "round_prefer_ceil": lambda x: np.floor(x + 0.5),
@@ -28,7 +29,7 @@ def _resize(node: OnnxNode) -> Any:
     sizes, scales = _sizes_and_scales(node, np.array([shape[axis] for axis in axes]))
     check_tensor_size("sizes", sizes)
     is_cropped = node.attributes.get("coordinate_transformation_mode") == "tf_crop_and_resize"
-    regions = node.required(1, "region").reshape(2, -1).T if is_cropped else [(0, 1)] * len(axes)
+    regions = node.required(1, "region").reshape(2, -1).T if is_cropped else np.array([(0, 1)] * len(axes))
     value, outside = node[0] if mode == "nearest" else node.to_float32(node[0]), np.False_
     for axis, size, scale, region in zip(axes, sizes, scales, regions, strict=True):
         extent, along = shape[axis], [-1] + [1] * (len(shape) - axis - 1)

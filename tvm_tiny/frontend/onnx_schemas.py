@@ -4,6 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import onnx
@@ -76,10 +77,11 @@ def evaluate_node(node: onnx.NodeProto, inputs: dict[str, np.ndarray], opset: in
     standard = onnx.NodeProto()
     standard.CopyFrom(node)
     standard.domain = ""
-    names = ([helper.make_empty_tensor_value_info(name) for name in group if name] for group in (inputs, node.output))
+    reads, writes = ([helper.make_empty_tensor_value_info(n) for n in names if n] for names in (inputs, node.output))
+    graph = helper.make_graph([standard], "fold", reads, writes)
     try:
         with np.errstate(all="ignore"):
-            results = ReferenceEvaluator(helper.make_graph([standard], "fold", *names), {"": opset}).run(None, inputs)
+            results = ReferenceEvaluator(graph, {"": opset}).run(None, inputs)
     except IndexError:
         raise ValueError("an index is outside its axis") from None
     if not all(isinstance(result, np.ndarray | np.generic) for result in results):
@@ -118,7 +120,8 @@ def function_body(
     return list(onnx.inliner.inline_local_functions(model).graph.node), version
 
 
-def schema_of(node: onnx.NodeProto, opset: int) -> onnx.defs.OpSchema:
+def schema_of(node: onnx.NodeProto, opset: int) -> Any:
+    """An OpSchema, whose type stub lacks the members that give its function bodies."""
     return _schema(node.op_type, opset)
 
 

@@ -11,7 +11,7 @@ from tvm import ir, relax
 from tvm_tiny.relay_passes.graph import constant, literal, tensor_shape
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
-from .onnx_node import Converter, OnnxNode
+from .onnx_node import Converter, OnnxNode, int64_vector
 
 
 def explicit_pads(node: OnnxNode, kernel: Sequence[int]) -> list[int]:
@@ -66,7 +66,9 @@ def _conv_transpose(node: OnnxNode) -> Any:
     value = node[0]
     for axis in np.flatnonzero(gaps).tolist():
         shape = [batch, channels, *spread[:axis], sizes[axis], 1, *sizes[axis + 1 :]]
-        value = node.emit("Pad", node.reshape(value, shape), np.int64([0, gaps[axis]]), None, np.int64([axis + 3]))
+        value = node.emit(
+            "Pad", node.reshape(value, shape), int64_vector([0, gaps[axis]]), None, int64_vector([axis + 3])
+        )
     pads, spatial = np.concatenate([reach - before, reach - after + extra - gaps]), np.arange(2, 2 + rank)
     value = node.emit("Pad", node.reshape(value, [batch, channels, *spread]), np.minimum(pads, 0), None, spatial)
     weights = node.reshape(node[1], [groups, channels // groups, width, math.prod(kernel)])
@@ -124,7 +126,7 @@ def _pad(node: OnnxNode) -> ir.Expr:
     value, mode = node[0], node.attributes.get("mode", "constant")
     shape, axes = tensor_shape(value), node.known(3, "axes")
     pads = np.zeros((len(shape), 2), np.int64)
-    given = node.attributes["pads"] if node.opset < 11 else node.known(1, "pads")
+    given = node.attributes["pads"] if node.opset < 11 else node.required(1, "pads")
     pads[slice(None) if axes is None else axes] = np.reshape(given, (2, -1)).T
     if mode not in ("constant", "edge", "reflect", "wrap"):
         raise ValueError(f"its mode {mode!r} is unknown")
@@ -147,8 +149,8 @@ def _pad(node: OnnxNode) -> ir.Expr:
     for axis, pair in enumerate(widths.tolist()):
         value = node.importer.normalise(value)
         sides = [[*tensor_shape(value)[:axis], width, *tensor_shape(value)[axis + 1 :]] for width in pair]
-        before, after = ([relax.op.broadcast_to(relax.op.reshape(fill, []), side)] * (side[axis] > 0) for side in sides)
-        value = relax.op.concat([*before, value, *after], axis) if any(pair) else value
+        first, last = ([relax.op.broadcast_to(relax.op.reshape(fill, []), side)] * (side[axis] > 0) for side in sides)
+        value = relax.op.concat([*first, value, *last], axis) if any(pair) else value
     return value
 
 
