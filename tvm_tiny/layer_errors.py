@@ -43,7 +43,7 @@ def check_layers(canonical: ir.IRModule, fused: ir.IRModule, samples: Sequence[n
     if not probes:
         return ()
     host = Options(CORES["host"])
-    exposed = ChooseKernels(host.core)(exposing(fused, list(probes)))
+    exposed = ir.transform.Sequential([ChooseKernels(host.core)])(exposing(fused, list(probes)))
     interface = Program("layers", host.core, *signature(exposed, [variable.name for variable in probes]), files={})
     actual = execute(emit(lowering_passes(host)(exposed), interface).program, samples).outputs
     expected = run_all(exposing(canonical, [probe.source for probe in probes.values()]), samples)
