@@ -21,9 +21,7 @@ def lifetimes(draw):
     return buffers
 
 
-@given(lifetimes())
-def test_no_two_live_buffers_overlap(buffers):
-    arena = plan_arena(buffers)
+def assert_apart(buffers, arena):
     for a, b in itertools.combinations(buffers, 2):
         start, other = arena.offsets[a], arena.offsets[b]
         if b.overwrites is a:
@@ -31,6 +29,11 @@ def test_no_two_live_buffers_overlap(buffers):
         elif a.first <= b.last and b.first <= a.last and a.size and b.size:
             lead = min(b.size, b.trails[1]) if b.trails and b.trails[0] is a else b.size
             assert start + a.size <= other or other + lead <= start
+
+
+@given(lifetimes())
+def test_no_two_live_buffers_overlap(buffers):
+    assert_apart(buffers, plan_arena(buffers))
 
 
 @given(lifetimes())
@@ -51,3 +54,13 @@ def test_layers_in_place_share_one_buffer():
     for step in range(1, 5):
         buffers.append(Buffer("tensor", 1024, step, step + 1, buffers[-1]))
     assert plan_arena(buffers).size == 1024
+
+
+@given(lifetimes(), st.integers(16, 6000), st.integers(16, 6000))
+def test_pools_keep_to_their_limits_and_hold_every_buffer_once(buffers, first_limit, second_limit):
+    arena = plan_arena(buffers, [first_limit, second_limit, None])
+    assert arena.pool_sizes[0] <= first_limit and arena.pool_sizes[1] <= second_limit
+    assert all(arena.offsets[b] + b.size <= arena.pool_sizes[arena.pool_of[b]] for b in buffers)
+    assert all(arena.pool_of[b] == arena.pool_of[b.overwrites] for b in buffers if b.overwrites)
+    for pool in range(3):
+        assert_apart([b for b in buffers if arena.pool_of[b] == pool], arena)

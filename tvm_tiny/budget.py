@@ -41,7 +41,12 @@ def fit_budget(module: ir.IRModule, options: Options, finish: Callable[[ir.IRMod
 
 
 def _ram_excess(emitted: Emitted, options: Options) -> int:
-    return 0 if options.ram is None else emitted.report.ram_bytes - options.ram
+    return max(0 if options.ram is None else emitted.report.ram_bytes - options.ram, _pool_excess(emitted))
+
+
+def _pool_excess(emitted: Emitted) -> int:
+    """Only the last pool can overflow: it takes what the others cannot hold."""
+    return sum(pool.nbytes - pool.limit for pool in emitted.program.workspace_pools[-1:] if pool.limit is not None)
 
 
 def _flash_excess(emitted: Emitted, options: Options) -> int:
@@ -126,15 +131,21 @@ def _largest(sizes: list[tuple[str, int]]) -> str:
 
 def _explain_ram(emitted: Emitted, options: Options) -> str:
     report, live = emitted.report, _live_bytes(emitted)
-    sizes = [(tensor.name, tensor.nbytes) for tensor in (*emitted.program.inputs, *emitted.program.outputs)]
+    need, budget, what = report.ram_bytes, options.ram or 0, "of RAM"
+    sizes = [(tensor.name, tensor.nbytes) for tensor in emitted.program.inputs + emitted.program.outputs]
+    if _pool_excess(emitted) > 0:
+        pool = emitted.program.workspace_pools[-1]
+        need, budget, what = pool.nbytes, pool.limit or 0, f"in the pool {pool.name!r}"
+    if live and (options.io_in_workspace or _pool_excess(emitted) > 0):
+        sizes = []  # those that count are among the arena's buffers
     where = ""
     if live:
         step = live.index(max(live))
         sizes += [(buffer.name, buffer.size) for buffer in emitted.arena.live_at(step)]
         where = f" at its peak, in layer {emitted.sequence.calls[step].layer.name!r},"
     return (
-        f"The model needs {report.ram_bytes:,} bytes of RAM, {_ram_excess(emitted, options):,} more than the budget of "
-        f"{options.ram:,}, even with its leanest kernels. The largest tensors{where} are: {_largest(sizes)}. "
+        f"The model needs {need:,} bytes {what}, {need - budget:,} more than the budget of "
+        f"{budget:,}, even with its leanest kernels. The largest tensors{where} are: {_largest(sizes)}. "
         "Raise the budget, shorten the inputs, or quantise what is still float."
     )
 

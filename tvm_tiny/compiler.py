@@ -10,16 +10,17 @@ import numpy as np
 import tvm
 
 from .aot.emit import emit
-from .aot.program import Program
+from .aot.program import Pool, Program
 from .aot.signature import signature
 from .budget import fit_budget
 from .errors import Error, InputError
 from .frontend import tolerances
-from .frontend.model import read_model
+from .frontend.model import Model, read_model
 from .frontend.torch_export import export_to_onnx, is_torch_model
 from .layer_errors import check_layers
 from .module import Module
-from .options import Options, find_core, parse_size
+from .named_boards import find_board
+from .options import Options, find_core, parse_pools, parse_size
 from .pipeline import canonical_passes, fusion_passes, lowering_passes
 from .relay_passes.errors import ModelError
 from .relay_passes.kept_layers import check_layer_names
@@ -28,8 +29,9 @@ from .samples import read_samples
 
 def compile(
     model: object,
-    target: str | tvm.target.Target = "cortex-m7",
+    target: str | tvm.target.Target | None = None,
     *,
+    board: str | None = None,
     calibration: object = None,
     input_shapes: Mapping[str, Sequence[int]] | None = None,
     example_inputs: object = None,
@@ -38,12 +40,17 @@ def compile(
     optimize: Literal["speed", "size"] = "speed",
     ram: int | str | None = None,
     flash: int | str | None = None,
+    workspace_pools: str | Sequence[str] | Mapping[str, int | str | None] = (),
+    constant_pool: str | None = None,
+    io_in_workspace: bool = False,
 ) -> Module:
     """Compile a model to C that computes what the model says.
 
     Args:
         model: An ONNX or TFLite path, an ONNX model, a Relax IRModule, or a torch module or ExportedProgram.
-        target: "host", a core such as "cortex-m4", or a TVM target with that `mcpu`.
+        target: "host", a core such as "cortex-m4", or a TVM target with that `mcpu`. By default the board's
+            core, or else "cortex-m7".
+        board: A chip or board, such as "stm32f746". It sets `target`, `ram` and `flash` where they are not given.
         calibration: Sample inputs. If given, the model is quantised to int8.
         input_shapes: Sizes for inputs with open axes. An open first axis is otherwise 1.
         example_inputs: For a torch module: a tensor, a tuple of them, or a dictionary by argument name.
@@ -52,15 +59,32 @@ def compile(
         optimize: Whether each layer gets its fastest or its smallest kernel. Results are the same.
         ram: A budget in bytes, or as "320K". Kernels give up speed to meet it; BudgetError if they cannot.
         flash: Likewise.
+        workspace_pools: The name of a pool that the caller provides in place of the static arena. Or several, as
+            largest sizes by name, which are filled in order; the last size may be None.
+        constant_pool: The name of a pool that the caller provides for the weights.
+        io_in_workspace: Whether inputs and outputs lie in the workspace pools, sharing bytes with other tensors.
     """
     kept = (keep_float,) if isinstance(keep_float, str) else tuple(keep_float)
+    named = None if board is None else find_board(board)
+    if named:
+        target = named.core if target is None else target
+        ram = named.ram_kib * 1024 if ram is None else ram
+        flash = named.flash_kib * 1024 if flash is None else flash
     options = Options(
-        find_core(target), module_name, optimize, parse_size(ram, "RAM"), parse_size(flash, "flash"), kept
+        core=find_core("cortex-m7" if target is None else target),
+        module_name=module_name,
+        optimize=optimize,
+        ram=parse_size(ram, "RAM"),
+        flash=parse_size(flash, "flash"),
+        keep_float=kept,
+        workspace_pools=parse_pools(workspace_pools, io_in_workspace),
+        constant_pool=None if constant_pool is None else Pool(constant_pool),
+        io_in_workspace=bool(io_in_workspace),
     )
     model = export_to_onnx(model, example_inputs) if is_torch_model(model) else model
     with _refusing_the_model():
         source = read_model(model, input_shapes or {})
-        interface = Program(module_name, options.core, *signature(source.module, source.output_names), files={})
+        interface = _interface(source, options)
         samples = None if calibration is None else _calibration_samples(calibration, interface)
         check_layer_names(source.module, options.keep_float)
         canonical = canonical_passes()(source.module)
@@ -70,11 +94,29 @@ def compile(
     reference = source.reference
     if samples is not None:
         reference = dataclasses.replace(reference, tolerance=tolerances.CALIBRATED)
+    report = dataclasses.replace(
+        emitted.report,
+        board=named.name if named else None,
+        ram_budget_bytes=options.ram,
+        flash_budget_bytes=options.flash,
+    )
     return Module(
         dataclasses.replace(emitted.program, files=files),
-        emitted.report,
+        report,
         reference,
         functools.partial(check_layers, canonical, fused),
+    )
+
+
+def _interface(source: Model, options: Options) -> Program:
+    return Program(
+        options.module_name,
+        options.core,
+        *signature(source.module, source.output_names),
+        files={},
+        workspace_pools=options.workspace_pools,
+        constant_pool=options.constant_pool,
+        io_in_workspace=options.io_in_workspace,
     )
 
 

@@ -49,7 +49,7 @@ class Module:
 
     def export(self, path: str | os.PathLike[str]) -> Path:
         """Write Model Library Format: an archive if the path ends in .tar, and otherwise the same tree as a folder."""
-        write_archive(Path(path), self._program, self._report)
+        write_archive(Path(path), [(self._program, self._report)])
         return Path(path)
 
     def run(self, samples: object) -> np.ndarray | tuple[np.ndarray, ...]:

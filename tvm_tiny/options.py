@@ -1,13 +1,17 @@
 """The options of one compilation, checked."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 import tvm
 
+from .aot.c_names import NameSupply
+from .aot.program import DEFAULT_POOL, Pool
 from .errors import InputError
 from .schedules.cores import CORES, Core
+from .schedules.footprint import ALIGNMENT
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,9 @@ class Options:
     ram: int | None = None  # bytes
     flash: int | None = None
     keep_float: tuple[str, ...] = ()  # names of layers, or patterns with * and ?
+    workspace_pools: tuple[Pool, ...] = ()
+    constant_pool: Pool | None = None
+    io_in_workspace: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.module_name, str) and re.fullmatch(r"[A-Za-z0-9_]{1,64}", self.module_name)):
@@ -27,6 +34,21 @@ class Options:
             )
         if self.optimize not in ("speed", "size"):
             raise InputError(f"Cannot optimize for {self.optimize!r}. Choose 'speed' or 'size'.")
+        members = NameSupply()
+        for pool in (*self.workspace_pools, *([self.constant_pool] if self.constant_pool else [])):
+            if not isinstance(pool.name, str) or members.fresh(pool.name) != pool.name:
+                raise InputError(
+                    f"{pool.name!r} cannot name a pool. Use a C identifier that is not reserved, "
+                    "and that differs from the other pools' in more than case."
+                )
+            if pool.limit is not None and pool.limit < ALIGNMENT:
+                raise InputError(f"The pool {pool.name!r} is too small. Allow it at least {ALIGNMENT} bytes.")
+        for pool in self.workspace_pools[:-1]:
+            if pool.limit is None:
+                raise InputError(
+                    f"The pool {pool.name!r} has no size, so it would take everything and leave later pools empty. "
+                    "Give a size to each pool but the last."
+                )
 
 
 def find_core(target: object) -> Core:
@@ -36,6 +58,17 @@ def find_core(target: object) -> Core:
     if name.strip().lower() not in CORES:
         raise InputError(f"Unknown target {name!r}. Choose one of: {', '.join(CORES)}.")
     return CORES[name.strip().lower()]
+
+
+def parse_pools(pools: object, io_in_workspace: bool) -> tuple[Pool, ...]:
+    """From a name, a list of names, or sizes by name."""
+    if isinstance(pools, Mapping):
+        parsed = tuple(Pool(name, parse_size(size, f"pool {name!r}")) for name, size in pools.items())
+    elif isinstance(pools, str | list | tuple):
+        parsed = tuple(map(Pool, [pools] if isinstance(pools, str) else pools))
+    else:
+        raise InputError(f"Cannot read the pools {pools!r}. Give a name, or a dictionary of sizes by name.")
+    return parsed or ((Pool(DEFAULT_POOL),) if io_in_workspace else ())
 
 
 def parse_size(size: int | str | None, option: str) -> int | None:

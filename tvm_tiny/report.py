@@ -25,14 +25,36 @@ class LayerReport:
 
 
 @dataclass(frozen=True, kw_only=True)
+class BufferReport:
+    name: str  # of the input or output, or else of the layer that writes it
+    kind: str  # "activation", "scratch", "input" or "output"
+    offset: int
+    size_bytes: int
+    first_layer: int  # by index; -1 is before the run
+    last_layer: int  # the number of layers is after the run
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoolReport:
+    name: str
+    size_bytes: int
+    buffers: tuple[BufferReport, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Report:
     """Sizes are exact, except for code and stack, which only a C compiler knows. `Module.profile` measures those."""
 
+    module_name: str = "default"
     target: str
+    board: str | None = None
+    ram_budget_bytes: int | None = None
+    flash_budget_bytes: int | None = None
     layers: tuple[LayerReport, ...]
+    pools: tuple[PoolReport, ...] = ()  # the parts of the arena
     arena_bytes: int
     arena_lower_bound_bytes: int
-    io_bytes: int
+    io_bytes: int  # the caller's input and output buffers; 0 if they lie in the arena
     estimated_stack_bytes: int
     constant_bytes: int
     estimated_code_bytes: int

@@ -1,5 +1,6 @@
-"""Packs buffers with known lifetimes into one arena."""
+"""Packs buffers with known lifetimes into an arena, which may be spread over several pools."""
 
+import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ _SEARCH_ROUNDS = 300
 class Buffer:
     name: str
     size: int
-    first: int  # the step that writes it
+    first: int  # the step that writes it; -1 for an input, which the caller writes
     last: int  # the last step that reads it
     overwrites: "Buffer | None" = None  # shares its first byte with this buffer, which dies at step `first`
     # Or it may overlap such a buffer, if it starts at least so many bytes before it.
@@ -22,9 +23,14 @@ class Buffer:
 
 @dataclass(frozen=True)
 class Arena:
-    offsets: dict[Buffer, int]
-    size: int
+    offsets: dict[Buffer, int]  # each from the start of its pool
+    pool_of: dict[Buffer, int]
+    pool_sizes: tuple[int, ...]
     lower_bound: int  # the most bytes that are live at one step; no packing needs fewer
+
+    @property
+    def size(self) -> int:
+        return sum(self.pool_sizes)
 
     def live_at(self, step: int) -> list[Buffer]:
         """The buffers that hold memory at a step, with only the larger of a buffer and the one that it overwrites."""
@@ -34,20 +40,27 @@ class Arena:
         return _live_bytes(list(self.offsets), step)
 
 
-def plan_arena(buffers: Sequence[Buffer]) -> Arena:
+def plan_arena(buffers: Sequence[Buffer], limits: Sequence[int | None] = (None,)) -> Arena:
+    """Fills one pool for each limit, in turn. The last takes all that is left, even if that is over its limit."""
+    offsets: dict[Buffer, int] = {}
+    pool_of: dict[Buffer, int] = {}
+    sizes = []
+    bound = _lower_bound(buffers)
+    for index, limit in enumerate(limits):
+        left = [buffer for buffer in buffers if buffer not in offsets]
+        placed = _pack_all(left, _lower_bound(left) if index else bound)
+        if limit is not None and _extent(placed) > limit and index < len(limits) - 1:
+            placed = _pack_within(left, limit)
+        offsets |= placed
+        pool_of |= dict.fromkeys(placed, index)
+        sizes.append(_extent(placed))
+    return Arena(offsets, pool_of, tuple(sizes), bound)
+
+
+def _pack_all(buffers: Sequence[Buffer], bound: int) -> dict[Buffer, int]:
     """The best of several first-fit orders, then a seeded search, which stops at the lower bound."""
-    steps = {buffer.first for buffer in buffers}
-    bound = max((_live_bytes(buffers, step) for step in steps), default=0)
     chains = _Chains(buffers)
-    keys = [
-        lambda chain: -max(buffer.size for buffer in chain),
-        lambda chain: -sum(buffer.size * (buffer.last - buffer.first + 1) for buffer in chain),
-        lambda chain: chain[0].first - chain[-1].last,
-        lambda chain: chain[0].first,
-        lambda chain: -chain[0].first,
-    ]
-    orders = [sorted(range(len(chains.members)), key=lambda index: key(chains.members[index])) for key in keys]
-    order = min(orders, key=lambda candidate: max(chains.pack(candidate)[1], default=0))
+    order = min(chains.orders(), key=lambda candidate: max(chains.pack(candidate)[1], default=0))
     offsets, ends = chains.pack(order)
 
     generator = random.Random(0)
@@ -62,8 +75,25 @@ def plan_arena(buffers: Sequence[Buffer]) -> Arena:
         trial_offsets, trial_ends = chains.pack(trial)
         if max(trial_ends) <= max(ends):
             order, offsets, ends = trial, trial_offsets, trial_ends
-    placed = {buffer: offset for chain, offset in zip(chains.members, offsets, strict=True) for buffer in chain}
-    return Arena(placed, max(ends, default=0), bound)
+    return {buffer: offset for chain, offset in zip(chains.members, offsets, strict=True) for buffer in chain}
+
+
+def _pack_within(buffers: Sequence[Buffer], limit: int) -> dict[Buffer, int]:
+    """Offsets for some of the buffers, chosen so that the others need the least memory."""
+    chains = _Chains(buffers)
+    trials = [
+        {buffer: offset for index, offset in chains.place(order, limit).items() for buffer in chains.members[index]}
+        for order in chains.orders()
+    ]
+    return min(trials, key=lambda placed: _lower_bound([buffer for buffer in buffers if buffer not in placed]))
+
+
+def _extent(offsets: dict[Buffer, int]) -> int:
+    return max((offset + aligned(buffer.size) for buffer, offset in offsets.items()), default=0)
+
+
+def _lower_bound(buffers: Sequence[Buffer]) -> int:
+    return max((_live_bytes(buffers, step) for step in {buffer.first for buffer in buffers}), default=0)
 
 
 def _live_at(buffers: Sequence[Buffer], step: int) -> list[Buffer]:
@@ -77,7 +107,7 @@ def _live_bytes(buffers: Sequence[Buffer], step: int) -> int:
     overlaps = [
         min(aligned(buffer.size) - _reach(buffer, buffer.trails[0]), aligned(buffer.trails[0].size))
         for buffer in live
-        if buffer.trails and buffer.first == step
+        if buffer.trails and buffer.first == step and buffer.trails[0] in live
     ]
     return sum(aligned(buffer.size) for buffer in live) - sum(overlaps)
 
@@ -110,9 +140,26 @@ class _Chains:
                     sizes = max(known[0], _reach(buffer, other)), max(known[1], aligned(other.size))
                     self.conflicts[own][theirs], self.conflicts[theirs][own] = sizes, sizes[::-1]
             live.append(buffer)
+        self.sizes = [aligned(max(buffer.size for buffer in chain)) for chain in self.members]
+
+    def orders(self) -> list[list[int]]:
+        keys = [
+            lambda chain: -max(buffer.size for buffer in chain),
+            lambda chain: -sum(buffer.size * (buffer.last - buffer.first + 1) for buffer in chain),
+            lambda chain: chain[0].first - chain[-1].last,
+            lambda chain: chain[0].first,
+            lambda chain: -chain[0].first,
+        ]
+        return [sorted(range(len(self.members)), key=lambda index: key(self.members[index])) for key in keys]
 
     def pack(self, order: Sequence[int]) -> tuple[list[int], list[int]]:
-        """Each chain's offset and end, when each in turn takes the lowest gap that it fits."""
+        """Each chain's offset and end."""
+        placed = self.place(order)
+        offsets = [placed[index] for index in range(len(order))]
+        return offsets, [offset + size for offset, size in zip(offsets, self.sizes, strict=True)]
+
+    def place(self, order: Sequence[int], limit: float = math.inf) -> dict[int, int]:
+        """Each chain in turn takes the lowest gap that it fits. Those that would end above the limit are left out."""
         placed: dict[int, int] = {}
         for index in order:
             barred = sorted(
@@ -124,7 +171,6 @@ class _Chains:
             for low, high in barred:
                 if low < offset < high:
                     offset = high
-            placed[index] = offset
-        offsets = [placed[index] for index in range(len(order))]
-        sizes = [aligned(max(buffer.size for buffer in chain)) for chain in self.members]
-        return offsets, [offset + size for offset, size in zip(offsets, sizes, strict=True)]
+            if offset + self.sizes[index] <= limit:
+                placed[index] = offset
+        return placed

@@ -7,18 +7,21 @@ from tvm import ir
 from tvm_tiny.errors import InputError
 from tvm_tiny.schedules.footprint import function_bytes, microkernel_bytes, microkernels_of
 
-from .arena import Arena
+from .arena import Arena, Buffer
+from .c_entry import main_parameters, main_signature, workspace_parameter
 from .c_functions import CFunction, print_function, print_microkernel
-from .c_interface import banner, constant_offsets, main_signature
+from .c_header import banner
 from .c_names import comment
 from .c_support import Support
 from .c_types import stored_type
 from .call_sequence import Call, CallSequence, Value
+from .constant_pool import constant_offsets
 from .library_sizes import library_bytes, maths_bytes
 from .program import Program
 
 _CALL_BYTES = 32  # setting up one layer's pointers
 _ENTRY_BYTES = 96
+_POINTER_BYTES = 16  # checking one pool, or mapping one tensor
 
 _PRELUDE = """#include <math.h>
 #include <stdint.h>
@@ -66,7 +69,7 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
     microkernels: dict[str, str] = {}
     functions: dict[CFunction, str] = {}
     library_calls: set[str] = set()
-    layers, body, size = [], ["  TVMGEN_LAYERS_DONE(0);"], _ENTRY_BYTES + _CALL_BYTES * len(sequence.calls)
+    layers, body, size = [], ["  TVMGEN_LAYERS_DONE(0);"], _entry_bytes(program) + _CALL_BYTES * len(sequence.calls)
     for step, call in enumerate(sequence.calls):
         function = module[call.function]
         for kernel in microkernels_of(function):
@@ -87,12 +90,11 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
             size += function_bytes(function, program.core)
             layers.append(f"{comment(call.layer.kernel)}\n{printed.named(functions[printed], 'TVMGEN_KERNEL')}")
         body += ["", *_call_lines(call, functions[printed], printed, pointers), f"  TVMGEN_LAYERS_DONE({step + 1});"]
-    for index, (value, tensor) in enumerate(zip(sequence.outputs, program.outputs, strict=True)):
-        if value.output_index != index:
-            body.append(f"  memcpy(out_{tensor.member}, {pointers.address(value)}, {value.nbytes});")
-            library_calls.add("memcpy")
+    for output, source in sequence.copies:
+        body.append(f"  memcpy({pointers.address(output)}, {pointers.address(source)}, {source.nbytes});")
+        library_calls.add("memcpy")
 
-    unused = [f"in_{t.member}" for t in program.inputs] + ["constants", "workspace"]
+    unused = list(main_parameters(program))
     main = [f"{main_signature(program)} {{", "  " + ", ".join(f"(void){name}" for name in unused) + ";", *body]
     parts = [banner(program, "kernels and layers"), _PRELUDE, *support.definitions(), *microkernels.values(), *layers]
     text = "\n\n".join([*parts, f"{main_signature(program)};", "\n".join([*main, "  return 0;", "}\n"])])
@@ -102,19 +104,27 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
     )
 
 
+def _entry_bytes(program: Program) -> int:
+    mapped = len(program.inputs + program.outputs) if program.io_in_workspace else 0
+    return _ENTRY_BYTES + _POINTER_BYTES * (len(program.external_pools) + mapped)
+
+
 class _Pointers:
     def __init__(self, program: Program, sequence: CallSequence, arena: Arena) -> None:
         self.program, self.arena = program, arena
         self.constants, _ = constant_offsets(sequence.constants)
 
     def address(self, value: Value) -> str:
+        if value.buffer is not None:
+            return f"({self.in_arena(value.buffer)})"
         if value.input_index is not None:
             return f"in_{self.program.inputs[value.input_index].member}"
         if value.output_index is not None:
             return f"out_{self.program.outputs[value.output_index].member}"
-        if value.buffer is not None:
-            return f"(workspace + {self.arena.offsets[value.buffer]})"
         return f"(constants + {self.constants[value]})"
+
+    def in_arena(self, buffer: Buffer) -> str:
+        return f"{workspace_parameter(self.arena.pool_of[buffer])} + {self.arena.offsets[buffer]}"
 
 
 def _call_lines(call: Call, name: str, function: CFunction, pointers: _Pointers) -> list[str]:
@@ -124,7 +134,7 @@ def _call_lines(call: Call, name: str, function: CFunction, pointers: _Pointers)
     arguments = [f"(const {stored_type(value.dtype)}*){pointers.address(value)}" for value in call.inputs]
     arguments += [f"({stored_type(value.dtype)}*){pointers.address(value)}" for value in call.outputs]
     if function.scratch_bytes and call.scratch:
-        arguments.append(f"workspace + {pointers.arena.offsets[call.scratch]}")
+        arguments.append(pointers.in_arena(call.scratch))
     text = f"{name}({', '.join(arguments)})"
     remark = comment(f"{call.layer.name}: {call.layer.kernel}, {describe(call.inputs)} -> {describe(call.outputs)}")
     statement = f"{{ int32_t status = {text}; if (status != 0) return status; }}" if function.can_fail else f"{text};"

@@ -23,7 +23,7 @@ class Value:
     shape: tuple[int, ...]
     dtype: str
     input_index: int | None = None
-    output_index: int | None = None  # written straight into the caller's buffer
+    output_index: int | None = None  # written straight into the caller's buffer, unless it is in the arena
     constant: np.ndarray | None = None
     buffer: Buffer | None = None  # in the arena
 
@@ -46,19 +46,27 @@ class CallSequence:
     inputs: list[Value] = field(default_factory=list)
     outputs: list[Value] = field(default_factory=list)
     calls: list[Call] = field(default_factory=list)
+    # After the calls: each output that is an input, a constant or an earlier output, and that source.
+    copies: list[tuple[Value, Value]] = field(default_factory=list)
     constants: list[Value] = field(default_factory=list)  # each distinct array once
     buffers: list[Buffer] = field(default_factory=list)
 
 
-def read_calls(module: ir.IRModule) -> CallSequence:
+def read_calls(module: ir.IRModule, io_in_arena: bool = False) -> CallSequence:
+    """In the arena, an input lives from before the first call to its last use, and an output until after the last."""
     sequence = _Reader(module).sequence
+    end = len(sequence.calls)
     for index, value in enumerate(sequence.outputs):
         if value.input_index is None and value.output_index is None and value.constant is None:
             value.output_index = index
     last_use = {value: step for step, call in enumerate(sequence.calls) for value in call.inputs}
+    last_use |= dict.fromkeys(sequence.outputs, end)
+    for value in sequence.inputs if io_in_arena else ():
+        value.buffer = Buffer(value.name, value.nbytes, -1, last_use.get(value, -1))
+        sequence.buffers.append(value.buffer)
     for step, call in enumerate(sequence.calls):
         for value in call.outputs:
-            if value.output_index is None:
+            if io_in_arena or value.output_index is None:
                 dying = _overwritable(call, [v for v in call.inputs if v.buffer and last_use[v] == step])
                 trails = None if dying else _trailable(call, last_use[call.inputs[0]] == step if call.inputs else False)
                 value.buffer = Buffer(value.name, value.nbytes, step, last_use.get(value, step), dying, trails)
@@ -66,6 +74,12 @@ def read_calls(module: ir.IRModule) -> CallSequence:
         if size := scratch_bytes(module[call.function]):
             call.scratch = Buffer(f"scratch of {call.layer.name}", size, step, step)
             sequence.buffers.append(call.scratch)
+    for index, value in enumerate(sequence.outputs):
+        if value.output_index != index:
+            buffer = Buffer(value.name, value.nbytes, end, end) if io_in_arena else None
+            sequence.outputs[index] = Value(value.name, value.shape, value.dtype, output_index=index, buffer=buffer)
+            sequence.copies.append((sequence.outputs[index], value))
+            sequence.buffers += [buffer] if buffer else []
     return sequence
 
 
@@ -96,7 +110,7 @@ class _Reader:
             self.values[parameter] = self.sequence.inputs[-1:]
         for variable, expression in graph.bindings.items():
             self.values[variable] = self._read(expression, variable.name)
-        self.sequence.outputs = self._read(graph.result, "output")
+        self.sequence.outputs = list(self._read(graph.result, "output"))
 
     def _read(self, expression: ir.Expr, name: str) -> list[Value]:
         if isinstance(expression, ir.Var):

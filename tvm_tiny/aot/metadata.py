@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.report import LayerReport, Report
+from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report
 from tvm_tiny.schedules.cores import CORES
 
-from .program import Program, Tensor
+from .program import Pool, Program, Tensor
 
 LIBRARY_FORMAT_VERSION = 7
 SECTION = "tvm_tiny"
@@ -18,11 +18,12 @@ _CPU = 1
 
 
 def describe(program: Program, report: Report, timestamp: int) -> dict[str, Any]:
+    """One entry of `modules`."""
     main = {
         "device": _CPU,
         "workspace_size_bytes": report.arena_bytes,
         "constants_size_bytes": report.constant_bytes,
-        "io_size_bytes": report.io_bytes,
+        "io_size_bytes": sum(tensor.nbytes for tensor in program.inputs + program.outputs),
         "inputs": {tensor.name: {"dtype": tensor.dtype, "size": tensor.nbytes} for tensor in program.inputs},
         "outputs": {tensor.member: {"dtype": tensor.dtype, "size": tensor.nbytes} for tensor in program.outputs},
     }
@@ -31,7 +32,7 @@ def describe(program: Program, report: Report, timestamp: int) -> dict[str, Any]
         {"function_name": layer.name, "workspace": [{"device": _CPU, "workspace_size_bytes": 0}]}
         for layer in report.layers
     ]
-    module = {
+    return {
         "model_name": program.name,
         "style": "full-model",
         "export_datetime": datetime.datetime.fromtimestamp(timestamp, datetime.UTC).strftime("%Y-%m-%d %H:%M:%SZ"),
@@ -43,15 +44,16 @@ def describe(program: Program, report: Report, timestamp: int) -> dict[str, Any]
             "version": SECTION_VERSION,
             "inputs": [dataclasses.asdict(tensor) for tensor in program.inputs],
             "outputs": [dataclasses.asdict(tensor) for tensor in program.outputs],
+            "workspace_pools": [dataclasses.asdict(pool) for pool in program.workspace_pools],
+            "constant_pool": dataclasses.asdict(program.constant_pool) if program.constant_pool else None,
+            "io_in_workspace": program.io_in_workspace,
             "report": dataclasses.asdict(report),
         },
     }
-    return {"version": LIBRARY_FORMAT_VERSION, "modules": {program.name: module}}
 
 
-def restore(metadata: Any, files: Mapping[str, str]) -> tuple[Program, Report]:
+def restore(name: str, module: Any, files: Mapping[str, str]) -> tuple[Program, Report]:
     """Raises KeyError, TypeError or ValueError if the metadata is malformed."""
-    ((name, module),) = metadata["modules"].items()
     if SECTION not in module:
         raise InputError("it was not written by tvm_tiny. Compile the model again with tvm-tiny compile")
     section = module[SECTION]
@@ -61,8 +63,27 @@ def restore(metadata: Any, files: Mapping[str, str]) -> tuple[Program, Report]:
         tuple(Tensor(**tensor | {"shape": tuple(map(int, tensor["shape"]))}) for tensor in section[key])
         for key in ("inputs", "outputs")
     )
-    if not all(f"_{word}".isidentifier() for word in (name, *(tensor.member for tensor in inputs + outputs))):
+    report = _restore_report(section["report"])
+    program = Program(
+        name,
+        CORES[report.target],
+        inputs,
+        outputs,
+        files,
+        workspace_pools=tuple(Pool(**pool) for pool in section.get("workspace_pools", ())),
+        constant_pool=Pool(**section["constant_pool"]) if section.get("constant_pool") else None,
+        io_in_workspace=bool(section.get("io_in_workspace")),
+    )
+    words = [name, *(tensor.member for tensor in inputs + outputs), *(pool.name for pool in program.external_pools)]
+    if not all(f"_{word}".isidentifier() for word in words):
         raise ValueError("a C name is invalid")
-    layers = tuple(LayerReport(**layer) for layer in section["report"]["layers"])
-    report = Report(**section["report"] | {"layers": layers})
-    return Program(name, CORES[report.target], inputs, outputs, files), report
+    return program, report
+
+
+def _restore_report(stored: Any) -> Report:
+    layers = tuple(LayerReport(**layer) for layer in stored["layers"])
+    pools = tuple(
+        PoolReport(**pool | {"buffers": tuple(BufferReport(**buffer) for buffer in pool["buffers"])})
+        for pool in stored.get("pools", ())
+    )
+    return Report(**stored | {"layers": layers, "pools": pools})

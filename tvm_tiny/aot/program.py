@@ -11,6 +11,7 @@ from tvm_tiny.schedules.cores import Core
 
 SOURCE_FOLDER = "codegen/host/src"
 INCLUDE_FOLDER = "codegen/host/include"
+DEFAULT_POOL = "global_workspace"
 
 
 class Status(enum.IntEnum):
@@ -38,9 +39,26 @@ class Tensor:
 
 
 @dataclass(frozen=True)
+class Pool:
+    """Memory that the caller provides, aligned to 16 bytes, as a member of `struct tvmgen_<name>_workspace_pools`."""
+
+    name: str  # of that member
+    limit: int | None = None  # the most bytes that it may take
+    nbytes: int = 0  # known once the arena is planned
+
+
+@dataclass(frozen=True)
 class Program:
     name: str  # as in tvmgen_<name>_run
     core: Core
     inputs: tuple[Tensor, ...]
     outputs: tuple[Tensor, ...]
     files: Mapping[str, str]  # path in the archive -> text
+    workspace_pools: tuple[Pool, ...] = ()  # in order of preference; with none, the arena is a static array
+    constant_pool: Pool | None = None  # the caller fills it from TVMGEN_<NAME>_<POOL>_CONSTANT_POOL_DATA
+    io_in_workspace: bool = False  # `run` takes only the pools, and `map_inputs` and `map_outputs` point into them
+
+    @property
+    def external_pools(self) -> tuple[Pool, ...]:
+        """If there are any, `run` takes their struct as its last argument."""
+        return (*self.workspace_pools, *([self.constant_pool] if self.constant_pool else []))
