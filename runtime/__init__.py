@@ -1,1 +1,1 @@
-"""C sources and the linker script that run a compiled model on the host or an emulated core."""
+"""The C server that lets a host test a compiled model, with its ports and the start-up code of the emulated boards."""

@@ -1,6 +1,6 @@
-/* Lays out a model and the test driver, apart, so that the model alone can be measured.
- * board.ld, which is generated, gives the regions VECTORS, FLASH and RAM, and buffer_bytes.
- * The driver's objects are those in the folder driver/.
+/* Lays out a model and the server, apart, so that the model alone can be measured.
+ * board.ld, which is generated, gives the regions VECTORS, FLASH and RAM.
+ * The server's objects are those in the folder server/.
  */
 INCLUDE board.ld
 ENTRY(on_reset)
@@ -10,12 +10,12 @@ arena_guard_bytes = 256;
 
 SECTIONS {
   .vectors : { KEEP(*(.vectors)) } > VECTORS
-  .driver : { driver/*(.text* .rodata*) } > FLASH
+  .server : { server/*(.text* .rodata*) } > FLASH
   .text : ALIGN(16) { *(.text*) } > FLASH
   .ARM.exidx : { *(.ARM.exidx*) } > FLASH
   .rodata : ALIGN(16) { *(.rodata* .ARM.extab*) } > FLASH
 
-  /* Lowest in RAM, so that an overflow spares the driver's state. */
+  /* Lowest in RAM, so that an overflow spares the server's state. */
   .stack (NOLOAD) : {
     stack_limit = .;
     . += stack_bytes;
@@ -24,11 +24,11 @@ SECTIONS {
     fault_stack_top = .;
   } > RAM
 
-  .driver_data : ALIGN(16) { data_start = .; driver/*(.data*) . = ALIGN(16); } > RAM AT > FLASH
+  .server_data : ALIGN(16) { data_start = .; server/*(.data*) . = ALIGN(16); } > RAM AT > FLASH
   .data : ALIGN(16) { *(.data*) . = ALIGN(4); data_end = .; } > RAM AT > FLASH
-  data_load = LOADADDR(.driver_data);
+  data_load = LOADADDR(.server_data);
 
-  .driver_bss (NOLOAD) : ALIGN(16) { bss_start = .; driver/*(.bss* COMMON) } > RAM AT > RAM
+  .server_bss (NOLOAD) : ALIGN(16) { bss_start = .; server/*(.bss* COMMON) } > RAM AT > RAM
 
   .arena (NOLOAD) : ALIGN(64) {
     arena_guard_start = .;
@@ -41,7 +41,7 @@ SECTIONS {
   } > RAM
 
   .bss (NOLOAD) : ALIGN(16) { *(.bss* COMMON) . = ALIGN(4); bss_end = .; } > RAM
-  .buffers (NOLOAD) : ALIGN(16) { buffers_start = .; . += buffer_bytes; } > RAM
+  .buffers (NOLOAD) : ALIGN(16) { *(.noinit.buffers) } > RAM
 
   model_flash_bytes = SIZEOF(.text) + SIZEOF(.ARM.exidx) + SIZEOF(.rodata) + SIZEOF(.data);
   model_ram_bytes = SIZEOF(.data) + SIZEOF(.bss) + (arena_end - arena_start);

@@ -149,8 +149,8 @@ def test_stack_overflow(core):
 @pytest.mark.parametrize(
     ("body", "misalign", "message"),
     [
-        ("y[0] = ((int8_t*)x)[16];", False, "heap-buffer-overflow"),
-        ("y[0] = ((int8_t*)x)[16];", True, "heap-buffer-overflow"),
+        ("y[0] = ((int8_t*)x)[16];", False, "global-buffer-overflow"),
+        ("y[0] = ((int8_t*)x)[16];", True, "global-buffer-overflow"),
         ("y[0] = x[1] + INT32_MAX;", False, "signed integer overflow"),
     ],
 )
@@ -187,14 +187,14 @@ def eventually(condition):
     return condition()
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux ties a process to its parent")
-def test_killing_python_ends_the_supervised_process(tmp_path):
+@pytest.mark.skipif(sys.platform != "linux", reason="the test reads /proc")
+def test_killing_python_ends_its_process_and_what_that_started(tmp_path):
     script = (
-        "import sys, pathlib; from tvm_tiny.micro.process import supervise;"
-        "supervise(['/bin/sleep', '99'], pathlib.Path(sys.argv[1]), 99)"
+        "import sys; from tvm_tiny.micro.process import Tethered;"
+        "child = Tethered(['/bin/sh', '-c', 'sleep 99 & exec sleep 99'], cwd=sys.argv[1]); child.wait(99)"
     )
-    with subprocess.Popen([sys.executable, "-c", script, tmp_path / "progress"]) as python:
-        started = eventually(lambda: processes_working_in(tmp_path) == ["sleep"])
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path]) as python:
+        started = eventually(lambda: processes_working_in(tmp_path) == ["sleep", "sleep"])
         python.kill()
     assert started
     assert eventually(lambda: not processes_working_in(tmp_path))

@@ -1,43 +1,73 @@
-"""Links a program with the test driver into an executable."""
+"""Links a program with the server into an executable, for the host or an emulated board."""
 
 import functools
 import re
 import tempfile
+from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path, PurePosixPath
 
-import numpy as np
-
 from tvm_tiny.aot.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
 from tvm_tiny.errors import BudgetError, InputError, ToolchainError
+from tvm_tiny.micro.binding import Buffers, binding_source
 from tvm_tiny.micro.boards import BOARDS, Board
-from tvm_tiny.micro.protocol import buffer_bytes
 from tvm_tiny.micro.toolchain import BuildOptions, compiler_command, run_tool
 
+SERVER_HEADERS = ("tvm_tiny_server.h", "tvm_tiny_internal.h")
+SERVER_SOURCES = ("server.c", "frames.c", "checks.c")
+
 _EXECUTABLE = "model.elf"
-_HOST_DRIVER = ("driver.c", "port_host.c")
-_CORTEX_M_DRIVER = ("driver.c", "port_cortex_m.c", "profiler.c")
-_DRIVER_HEADERS = ("driver.h", "profiler.h")
+_GUARD_BYTES = 256
+_MAX_LAYERS = 16384
+_LARGE_FRAMES = "-DTVM_TINY_FRAME_BYTES=32768"
+_PROFILE = "-DTVM_TINY_PROFILE"
 # newlib-nano is the C library that most firmware links.
 _CORTEX_M_LINK_FLAGS = ("-nostartfiles", "--specs=nano.specs", "-Tcortex_m.ld", "-Wl,--gc-sections")
 
 
-def build(program: Program, options: BuildOptions, folder: Path) -> Path:
+def build(
+    program: Program,
+    options: BuildOptions,
+    folder: Path,
+    *,
+    profile: bool = False,
+    misalign: bool = False,
+    uart: bool = False,
+) -> Path:
     """Builds in the empty `folder` and returns the executable.
 
-    The options reach only the model, so the driver measures every build alike. Arm's GCC links
+    The options reach only the model, so the server measures every build alike. Arm's GCC links
     what Clang compiles too, since it knows which build of newlib suits the core.
     """
+    board = BOARDS[program.core.board] if program.core.board else None
     model_compiler = compiler_command(program.core, options.compiler)
-    linker = compiler_command(program.core) if program.core.board else model_compiler
+    linker = compiler_command(program.core) if board else model_compiler
+    probes = (_PROFILE,) if profile else ()
     _write_sources(program, folder)
-    objects = _compile_model(program, (*model_compiler, options.optimisation, *options.flags), folder)
-    objects += _compile_driver(program, linker, folder)
-    if program.core.board:
-        _link_for_board(program, BOARDS[program.core.board], (*linker, *objects), folder)
+    objects = _compile_model(program, (*model_compiler, options.optimisation, *options.flags, *probes), folder)
+
+    server = folder / "server"
+    server.mkdir()
+    shared = _server_objects(linker, board, uart) | (_profiler_objects(linker) if profile else {})
+    for name, content in shared.items():
+        (server / name).write_bytes(content)
+    # Guards would hide an over-read from AddressSanitizer, which puts its own round the buffers.
+    guard_bytes, sanitizer = (0, ["-fsanitize=address"]) if options.sanitizes_addresses else (_GUARD_BYTES, [])
+    buffers = Buffers(guard_bytes, misalign, ".noinit.buffers" if board else None)
+    _copy_runtime(SERVER_HEADERS, server)
+    (server / "binding.c").write_text(binding_source(program, buffers, _MAX_LAYERS), encoding="utf-8")
+    run_tool([*linker, "-O2", *probes, *sanitizer, f"-I../{INCLUDE_FOLDER}", "-c", "binding.c"], server)
+    objects += [f"server/{name}" for name in (*sorted(shared), "binding.o")]
+
+    if board:
+        _link_for_board(program, board, (*linker, *objects), folder)
     else:
         run_tool([*linker, *options.flags, *objects, "-lm", "-o", _EXECUTABLE], folder)
     return folder / _EXECUTABLE
+
+
+def runtime_file(name: str) -> bytes:
+    return resources.files("tvm_tiny.runtime").joinpath(name).read_bytes()
 
 
 def _write_sources(program: Program, folder: Path) -> None:
@@ -60,56 +90,38 @@ def _compile_model(program: Program, command: tuple[str, ...], folder: Path) -> 
     return [f"./{source.stem}.o" for source in sources]
 
 
-def _compile_driver(program: Program, compiler: tuple[str, ...], folder: Path) -> list[str]:
-    # Freestanding, GCC does not turn the driver's loops into calls of memset and memcpy.
-    command = (*compiler, "-O2", *(["-ffreestanding"] if program.core.board else []))
-    driver = folder / "driver"
-    driver.mkdir()
-    for name, content in _shared_objects(command, _CORTEX_M_DRIVER if program.core.board else _HOST_DRIVER).items():
-        (driver / name).write_bytes(content)
-    _copy_runtime(("driver.h",), driver)
-    (driver / "binding.c").write_text(_binding(program), encoding="utf-8")
-    run_tool([*command, f"-I../{INCLUDE_FOLDER}", "-c", "binding.c"], driver)
-    return sorted(f"driver/{path.name}" for path in driver.glob("*.o"))
+def _server_objects(compiler: tuple[str, ...], board: Board | None, uart: bool) -> dict[str, bytes]:
+    if board is None:
+        return _compile_once((*compiler, _LARGE_FRAMES), (*SERVER_SOURCES, "port_host.c"))
+    port, flags = "port_semihosting.c", [_LARGE_FRAMES]
+    if uart:
+        port, flags = "port_uart.c", [f"-DUART_ADDRESS={board.uart_address:#x}", f"-DCLOCK_HZ={board.clock_hz}"]
+    # Freestanding, GCC does not turn the server's loops into calls of memset and memcpy.
+    return _compile_once((*compiler, "-ffreestanding", *flags), (*SERVER_SOURCES, "startup.c", "fault.c", port))
+
+
+def _profiler_objects(compiler: tuple[str, ...]) -> dict[str, bytes]:
+    return _compile_once((*compiler, _PROFILE, "-DTVM_TINY_USE_SYSTICK=1"), ("profiler.c",))
 
 
 @functools.cache
-def _shared_objects(command: tuple[str, ...], sources: tuple[str, ...]) -> dict[str, bytes]:
-    """The part of the driver that is the same for every model, compiled once."""
+def _compile_once(command: tuple[str, ...], sources: tuple[str, ...]) -> dict[str, bytes]:
+    """For what is the same with every model."""
     with tempfile.TemporaryDirectory(prefix="tvm-tiny-") as name:
         folder = Path(name)
-        _copy_runtime(sources + _DRIVER_HEADERS, folder)
-        run_tool([*command, "-c", *sources], folder)
+        _copy_runtime(sources + SERVER_HEADERS, folder)
+        run_tool([*command, "-O2", "-c", *sources], folder)
         return {path.name: path.read_bytes() for path in folder.glob("*.o")}
 
 
-def _copy_runtime(names: tuple[str, ...], folder: Path) -> None:
+def _copy_runtime(names: Iterable[str], folder: Path) -> None:
     for name in names:
-        (folder / name).write_bytes(resources.files("tvm_tiny.runtime").joinpath(name).read_bytes())
-
-
-def _binding(program: Program) -> str:
-    """The model's side of runtime/driver.h."""
-    prefix = f"tvmgen_{program.name}"
-    buffers = "".join(
-        f"  {{&{struct}.{tensor.member}, {tensor.nbytes}, {np.dtype(tensor.dtype).itemsize}}},\n"
-        for struct, tensors in (("inputs", program.inputs), ("outputs", program.outputs))
-        for tensor in tensors
-    )
-    return (
-        f'#include "{prefix}.h"\n'
-        '#include "driver.h"\n'
-        f"static struct {prefix}_inputs inputs;\n"
-        f"static struct {prefix}_outputs outputs;\n"
-        f"struct buffer binding_buffers[] = {{\n{buffers}}};\n"
-        f"const int32_t binding_inputs = {len(program.inputs)}, binding_outputs = {len(program.outputs)};\n"
-        f"int32_t binding_run(void) {{ return {prefix}_run(&inputs, &outputs); }}\n"
-    )
+        (folder / name).write_bytes(runtime_file(name))
 
 
 def _link_for_board(program: Program, board: Board, command: tuple[str, ...], folder: Path) -> None:
     _copy_runtime(("cortex_m.ld",), folder)
-    (folder / "board.ld").write_text(f"{board.linker_regions()}buffer_bytes = {buffer_bytes(program)};\n")
+    (folder / "board.ld").write_text(board.linker_regions())
     try:
         run_tool([*command, *_CORTEX_M_LINK_FLAGS, "-lm", "-o", _EXECUTABLE], folder)
     except ToolchainError as error:

@@ -3,9 +3,8 @@
 import signal
 from pathlib import Path
 
-from tvm_tiny.aot.program import Program, Status
-from tvm_tiny.micro.process import Ending
-from tvm_tiny.micro.protocol import ARENA, Outcome, Verdict
+from tvm_tiny.aot.program import Status
+from tvm_tiny.micro.protocol import ARENA, Description, Outcome, Verdict
 from tvm_tiny.micro.toolchain import function_at
 
 _REPORT_IT = "Unless the generated C was edited, this is a bug in tvm_tiny: please report it with the model."
@@ -34,41 +33,43 @@ _FAULTS = {
 }
 
 
-def explain_verdict(program: Program, verdict: Verdict, executable: Path) -> str:
-    """For a failure that the driver saw."""
+def explain_verdict(model: Description, verdict: Verdict, executable: Path | None) -> str:
+    """For a failure that the server saw."""
     match verdict.outcome:
         case Outcome.BAD_STATUS:
             return _STATUSES.get(verdict.detail, f"the model returned status {verdict.detail}. {_REPORT_IT}")
         case Outcome.TOO_MANY_LAYERS:
             return f"the profiler holds {verdict.detail} layers and the model has more. Run it without profiling."
         case Outcome.WROTE_BEFORE:
-            cause = f"the model wrote before the start of {_buffer_name(program, verdict.detail)}"
+            cause = f"the model wrote before the start of {_buffer_name(model, verdict.detail)}"
         case Outcome.WROTE_AFTER:
-            cause = f"the model wrote past the end of {_buffer_name(program, verdict.detail)}"
+            cause = f"the model wrote past the end of {_buffer_name(model, verdict.detail)}"
         case Outcome.WROTE_INPUT:
-            cause = f"the model changed {_buffer_name(program, verdict.detail)}"
+            cause = f"the model changed {_buffer_name(model, verdict.detail)}"
         case Outcome.STACK_OVERFLOW:
             cause = "the model overflowed the stack"
         case Outcome.FAULT:
             fault = next((text for bit, text in _FAULTS.items() if verdict.detail >> bit & 1), "an exception")
-            place = function_at(executable, verdict.fault_address) or "no known function"
-            cause = f"the core faulted on {fault} at {verdict.fault_address:#x}, in {place}"
+            cause = f"the core faulted on {fault} at {verdict.fault_address:#x}"
+            if executable:
+                cause += f", in {function_at(executable, verdict.fault_address) or 'no known function'}"
         case _:
-            cause = "the model overwrote the driver's memory"
+            cause = "the model overwrote the server's memory"
     return f"{cause}. {_REPORT_IT}"
 
 
-def explain_ending(ending: Ending) -> str:
-    """For a process that ended before the driver could give a verdict."""
-    if ending.status is not None and ending.status < 0:
-        cause = f"the model crashed ({signal.strsignal(-ending.status)})"
+def explain_ending(status: int | None, log: str) -> str:
+    """For a process that ended before the server could give a verdict."""
+    if status is not None and status < 0:
+        cause = f"the model crashed ({signal.strsignal(-status)})"
     else:
-        cause = f"the run ended early with exit status {ending.status}"
-    return f"{cause}. {_REPORT_IT}\n{ending.log[:_MAX_LOG_CHARACTERS]}".strip()
+        cause = f"the run ended early with exit status {status}"
+    return f"{cause}. {_REPORT_IT}\n{log[:_MAX_LOG_CHARACTERS]}".strip()
 
 
-def _buffer_name(program: Program, index: int) -> str:
-    if index == ARENA:
+def _buffer_name(model: Description, index: int) -> str:
+    tensors = model.inputs + model.outputs
+    if index == ARENA or index >= len(tensors):
         return "its arena"
-    kind = "input" if index < len(program.inputs) else "output"
-    return f"{kind} {(program.inputs + program.outputs)[index].name!r}"
+    kind = "input" if index < len(model.inputs) else "output"
+    return f"{kind} {tensors[index].name!r}"

@@ -1,69 +1,67 @@
-"""Runs a process that is stopped when it stalls and never outlives its caller."""
+"""Processes that never outlive the one that started them."""
 
 import contextlib
-import ctypes
-import functools
 import os
 import signal
 import subprocess
-import sys
-import tempfile
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+import weakref
+from collections.abc import Sequence
+from typing import Any
 
 from tvm_tiny.errors import ToolchainError
 
-_POLL_SECONDS = 0.2
-_PR_SET_PDEATHSIG = 1
-# A sanitiser's finding must end the run; the driver frees nothing.
-_SANITIZER_DEFAULTS = {"ASAN_OPTIONS": "detect_leaks=0", "UBSAN_OPTIONS": "halt_on_error=1"}
+_WATCHDOG = ("/bin/sh", "-c", "read line; kill -s KILL 0")
+_lifelines: set[int] = set()
 
 
-@dataclass(frozen=True)
-class Ending:
-    status: int | None  # negative for a signal; None if the process stalled
-    log: str
+class Tethered:
+    """A process, in a group with all that it starts and with a watchdog.
 
+    The watchdog kills the group when its pipe from this process closes, so even SIGKILL here leaves nothing.
+    Linux's parent-death signal would miss grandchildren, and fire when the starting thread ends.
+    """
 
-def supervise(command: Sequence[str], progress: Path, patience: float) -> Ending:
-    """Runs `command` beside the file `progress`, which must grow at least every `patience` seconds."""
-    progress.touch()
-    with tempfile.TemporaryFile() as log:
+    def __init__(self, command: Sequence[str], **popen_options: Any) -> None:
+        watched, lifeline = os.pipe()
+        _lifelines.add(lifeline)
+        members: list[subprocess.Popen[bytes]] = []
+        self.stop = weakref.finalize(self, _stop, members, lifeline, os.getpid())
         try:
-            process = subprocess.Popen(
-                command,
-                cwd=progress.parent,
-                env=_SANITIZER_DEFAULTS | dict(os.environ),
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                preexec_fn=_die_with_parent(),
-            )
+            quiet = subprocess.DEVNULL
+            members.append(subprocess.Popen(_WATCHDOG, stdin=watched, stdout=quiet, stderr=quiet, process_group=0))
+            self.process = subprocess.Popen(command, process_group=members[0].pid, **popen_options)
+            members.append(self.process)
         except OSError as error:
+            self.stop()
             raise ToolchainError(f"{command[0]} cannot be started: {error.strerror}.") from error
-        try:
-            status = _wait(process, progress, patience)
         finally:
-            process.kill()
-            process.wait()
-        log.seek(0)
-        return Ending(status, log.read().decode(errors="replace").strip())
+            os.close(watched)
 
-
-def _wait(process: subprocess.Popen[bytes], progress: Path, patience: float) -> int | None:
-    size, deadline = 0, time.monotonic() + patience
-    while time.monotonic() < deadline:
+    def wait(self, seconds: float) -> int | None:
+        """The exit status, negative for a signal, or None if the process still runs."""
         with contextlib.suppress(subprocess.TimeoutExpired):
-            return process.wait(_POLL_SECONDS)
-        if (new_size := progress.stat().st_size) > size:
-            size, deadline = new_size, time.monotonic() + patience
-    return None
-
-
-def _die_with_parent() -> Callable[[], object] | None:
-    """Covers a Python that is killed outright, and so runs no `finally`."""
-    if sys.platform != "linux":
+            return self.process.wait(seconds)
         return None
-    return functools.partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+
+
+def _stop(members: list[subprocess.Popen[bytes]], lifeline: int, owner: int) -> None:
+    if os.getpid() != owner:
+        return
+    if members:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(members[0].pid, signal.SIGKILL)
+    for member in members:
+        member.kill()  # it may have left the group
+        member.wait()
+    _lifelines.discard(lifeline)
+    os.close(lifeline)
+
+
+def _drop_lifelines() -> None:
+    """A forked copy of this process must not keep the watchdogs waiting."""
+    while _lifelines:
+        os.close(_lifelines.pop())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_lifelines)

@@ -1,24 +1,35 @@
-"""The two files that pass between Python and the test driver. runtime/driver.h describes them."""
+"""What the frames between the host and the server mean. runtime/server.c is the other end."""
 
+import dataclasses
 import enum
-import io
+import hashlib
+import json
 import struct
-from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 
-from tvm_tiny.aot.program import Program
+from tvm_tiny.aot.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program, Tensor
 
-REQUEST_FILE = "request.bin"
-RESULTS_FILE = "results.bin"
-GUARD_BYTES = 256
-ARENA = -1  # in place of a buffer's index
+ARENA = -1  # in place of a region's index
+GREETING = struct.Struct("<16s5I")
+VERDICT = struct.Struct("<IiIII")
+LAYER_COST = np.dtype([("ticks", "<u8"), ("cycles", "<u8")])
 
-_REQUEST = struct.Struct("<III")
-_FOOTPRINT = struct.Struct("<II")
-_VERDICT = struct.Struct("<IiIII")
-_LAYER_COST = np.dtype([("ticks", "<u8"), ("cycles", "<u8")])
+
+class Kind(enum.IntEnum):
+    HELLO = 1
+    LOAD = 2
+    RUN = 3
+    READ_OUTPUTS = 4
+    READ_COSTS = 5
+    READ_DESCRIPTION = 6
+    REPLY = 0x80
+    REFUSED = 0x81
+    STARTED = 0x82
+    FAULTED = 0x83
 
 
 class Outcome(enum.IntEnum):
@@ -32,8 +43,16 @@ class Outcome(enum.IntEnum):
     TOO_MANY_LAYERS = 7
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Greeting(NamedTuple):
+    fingerprint: bytes
+    frame_bytes: int  # the most data that a frame carries
+    description_bytes: int
+    flash_bytes: int  # this and the next are 0 where the firmware cannot tell
+    static_ram_bytes: int
+    max_layers: int  # 0 unless built for profiling
+
+
+class Verdict(NamedTuple):
     outcome: int
     detail: int
     fault_address: int
@@ -42,51 +61,45 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class PassedSample:
-    outputs: tuple[np.ndarray, ...]
-    stack_bytes: int
-    costs: np.ndarray  # [layers], with the fields "ticks" and "cycles"
+class Description:
+    """What firmware says of its model, so that a session needs nothing but the link."""
+
+    name: str
+    target: str
+    inputs: tuple[Tensor, ...]
+    outputs: tuple[Tensor, ...]
+    seconds: int  # after which a sample counts as hung
+
+    @classmethod
+    def of(cls, program: Program) -> "Description":
+        # The sources are mostly weights, so their length stands in for the work.
+        seconds = 120 + sum(map(len, c_files(program).values())) // 2000
+        return cls(program.name, program.core.name, program.inputs, program.outputs, seconds)
+
+    def encode(self) -> bytes:
+        return json.dumps(dataclasses.asdict(self), separators=(",", ":")).encode()
+
+    @classmethod
+    def decode(cls, content: bytes) -> "Description":
+        fields = json.loads(content)
+        inputs, outputs = (
+            tuple(Tensor(**tensor | {"shape": tuple(tensor["shape"])}) for tensor in fields[key])
+            for key in ("inputs", "outputs")
+        )
+        return cls(fields["name"], fields["target"], inputs, outputs, fields["seconds"])
 
 
-@dataclass(frozen=True)
-class Results:
-    flash_bytes: int
-    static_ram_bytes: int
-    passed: tuple[PassedSample, ...]
-    failure: Verdict | None  # of the sample after those that passed, if the driver lived to give one
+def c_files(program: Program) -> dict[str, str]:
+    return {
+        name: text
+        for name, text in sorted(program.files.items())
+        if any(PurePosixPath(name).is_relative_to(folder) for folder in (SOURCE_FOLDER, INCLUDE_FOLDER))
+    }
 
 
-def buffer_bytes(program: Program) -> int:
-    """Enough RAM for the inputs and outputs, with their guards, misalignment and padding."""
-    return sum(tensor.nbytes + 2 * GUARD_BYTES + 32 for tensor in program.inputs + program.outputs)
-
-
-def encode_request(inputs: Sequence[np.ndarray], samples: int, *, guarded: bool, misalign: bool) -> bytes:
-    header = _REQUEST.pack(samples, GUARD_BYTES if guarded else 0, misalign)
-    return header + b"".join(array[sample : sample + 1].tobytes() for sample in range(samples) for array in inputs)
-
-
-def decode_results(program: Program, content: bytes) -> Results:
-    """Reads as many whole samples as the driver wrote before it ended."""
-    stream = io.BytesIO(content)
-    flash_bytes = static_ram_bytes = 0
-    passed = []
-    try:
-        flash_bytes, static_ram_bytes = _FOOTPRINT.unpack(_take(stream, _FOOTPRINT.size))
-        while (verdict := Verdict(*_VERDICT.unpack(_take(stream, _VERDICT.size)))).outcome == Outcome.PASSED:
-            outputs = tuple(
-                np.frombuffer(_take(stream, tensor.nbytes), tensor.dtype).reshape(tensor.shape)
-                for tensor in program.outputs
-            )
-            costs = np.frombuffer(_take(stream, verdict.layers * _LAYER_COST.itemsize), _LAYER_COST)
-            passed.append(PassedSample(outputs, verdict.stack_bytes, costs))
-    except EOFError:
-        return Results(flash_bytes, static_ram_bytes, tuple(passed), None)
-    return Results(flash_bytes, static_ram_bytes, tuple(passed), verdict)
-
-
-def _take(stream: io.BytesIO, size: int) -> bytes:
-    content = stream.read(size)
-    if len(content) < size:
-        raise EOFError
-    return content
+def fingerprint(program: Program) -> bytes:
+    """Of the C, weights included, which is the same each time that a model is compiled with the same options."""
+    digest = hashlib.sha256()
+    for name, text in c_files(program).items():
+        digest.update(f"{name}\0{text}\0".encode())
+    return digest.digest()[:16]

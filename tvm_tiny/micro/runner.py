@@ -1,7 +1,6 @@
-"""Runs a program on samples, on the host or on its emulated core."""
+"""Runs a program on samples: on the host, on its emulated core, or on a board behind a serial port."""
 
-import dataclasses
-import math
+import contextlib
 import os
 import tempfile
 from collections.abc import Sequence
@@ -14,13 +13,14 @@ from tvm_tiny.aot.program import Program
 from tvm_tiny.errors import InputError, RunError, ToolchainError
 from tvm_tiny.micro.boards import BOARDS, Board
 from tvm_tiny.micro.build import build
-from tvm_tiny.micro.diagnosis import explain_ending, explain_verdict
-from tvm_tiny.micro.process import supervise
-from tvm_tiny.micro.protocol import REQUEST_FILE, RESULTS_FILE, Results, decode_results, encode_request
+from tvm_tiny.micro.channels import ChannelClosedError, ProcessChannel, SerialChannel
+from tvm_tiny.micro.device import REPLY_SECONDS, Device
+from tvm_tiny.micro.link import time_limit
+from tvm_tiny.micro.protocol import Description, fingerprint
 from tvm_tiny.micro.toolchain import BuildOptions, find_emulator
 
-_TIMEOUT_VARIABLE = "TVM_TINY_TIMEOUT"
 _DEFAULT_OPTIONS = BuildOptions()
+_START_SECONDS = 120  # for a process on a busy machine
 
 
 @dataclass(frozen=True)
@@ -49,22 +49,65 @@ def execute(
     inputs runs once. With `misalign`, each buffer is aligned to its element size and no further.
     """
     board = BOARDS[program.core.board] if program.core.board else None
-    if profile:
-        if board is None:
-            raise InputError(
-                "The host target cannot be profiled, because instructions are counted on an emulated core. "
-                "Compile for a Cortex-M target, such as cortex-m7."
-            )
-        options = dataclasses.replace(options, flags=(*options.flags, "-DTVM_TINY_PROFILE"))
+    if profile and board is None:
+        raise InputError(
+            "The host target cannot be profiled, because instructions are counted on an emulated core. "
+            "Compile for a Cortex-M target, such as cortex-m7."
+        )
     samples = _count_samples(program, inputs)
-    launcher = _emulator_command(board, profile) if board else []
-    # Guards would hide an over-read from AddressSanitizer.
-    request = encode_request(inputs, samples, guarded=not options.sanitizes_addresses, misalign=misalign)
+    seconds = max(time_limit(Description.of(program).seconds), _START_SECONDS)
+    launcher = [find_emulator(), *board.emulator_arguments(uart=False, count_instructions=profile)] if board else []
     with tempfile.TemporaryDirectory(prefix="tvm-tiny-") as folder:
-        executable = build(program, options, Path(folder))
-        executable.with_name(REQUEST_FILE).write_bytes(request)
-        results = _run(program, launcher, executable, samples)
-    return _summarise(results, board, profile)
+        executable = build(program, options, Path(folder), profile=profile, misalign=misalign)
+        with contextlib.closing(ProcessChannel([*launcher, str(executable)], Path(folder))) as channel:
+            try:
+                device = Device(
+                    channel, program.core.name, start_seconds=seconds, reply_seconds=seconds, executable=executable
+                )
+            except RunError as error:
+                if board and isinstance(error.__cause__, ChannelClosedError):
+                    raise _cannot_emulate(board, error.__cause__.log) from None
+                raise
+            results = device.run(inputs, samples, profile=profile)
+    if board is None:
+        return Execution(results.outputs)
+    instructions = cycles = None
+    if results.costs is not None:
+        instructions = _layer_means(results.costs["ticks"] * board.instructions_per_tick)
+        cycles = _layer_means(results.costs["cycles"]) if results.costs["cycles"].any() else None
+    sizes = (results.stack_bytes, device.greeting.flash_bytes, device.greeting.static_ram_bytes)
+    return Execution(results.outputs, *sizes, instructions, cycles)
+
+
+def execute_on_port(
+    program: Program,
+    inputs: Sequence[np.ndarray],
+    port: str | os.PathLike[str],
+    baud_rate: int,
+    *,
+    profile: bool = False,
+) -> Execution:
+    """As `execute`, on firmware that is already flashed. It gives outputs and cycles alone."""
+    samples, seconds = _count_samples(program, inputs), min(time_limit(REPLY_SECONDS), REPLY_SECONDS)
+    with contextlib.closing(SerialChannel(port, baud_rate)) as channel:
+        device = Device(channel, os.fspath(port), start_seconds=seconds, reply_seconds=seconds)
+        if device.greeting.fingerprint != fingerprint(program):
+            raise InputError(
+                f"The firmware on {port} was built from another model, or with other options or another release: "
+                f"it holds {device.description.name!r} for {device.description.target}, whose sources hash to "
+                f"{device.greeting.fingerprint.hex()[:8]}, not {fingerprint(program).hex()[:8]}. "
+                "Generate a project from this model, then build and flash it."
+            )
+        if profile and not device.greeting.max_layers:
+            raise _cannot_profile(port)
+        results = device.run(inputs, samples, profile=profile)
+    if results.costs is None:
+        return Execution(results.outputs)
+    if not results.costs.size and device.greeting.max_layers > 1:  # the server has the flag, the model does not
+        raise _cannot_profile(port)
+    # SysTick runs on the processor's clock, and stands in where there is no cycle counter.
+    counts = next((results.costs[clock] for clock in ("cycles", "ticks") if results.costs[clock].any()), None)
+    return Execution(results.outputs, layer_cycles=None if counts is None else _layer_means(counts))
 
 
 def _count_samples(program: Program, inputs: Sequence[np.ndarray]) -> int:
@@ -82,64 +125,14 @@ def _count_samples(program: Program, inputs: Sequence[np.ndarray]) -> int:
     return samples
 
 
-def _emulator_command(board: Board, profile: bool) -> list[str]:
-    """All but the executable, which comes last."""
-    return [
-        find_emulator(),
-        *("-machine", board.name, "-nic", "none", "-display", "none", "-serial", "none", "-monitor", "none"),
-        *("-semihosting-config", "enable=on,target=native"),
-        *(("-icount", "shift=0") if profile else ()),
-        "-kernel",
-    ]
+def _cannot_emulate(board: Board, log: str) -> ToolchainError:
+    return ToolchainError(f"qemu-system-arm could not start {board.name}; 7.2 or later can.\n{log}")
 
 
-def _seconds_per_sample(program: Program) -> float:
-    setting = os.environ.get(_TIMEOUT_VARIABLE)
-    if not setting:
-        # The sources are mostly weights, so their length stands in for the work.
-        return 120 + sum(map(len, program.files.values())) // 2000
-    try:
-        seconds = float(setting)
-    except ValueError:
-        seconds = math.nan
-    if not seconds > 0:
-        raise InputError(f"{_TIMEOUT_VARIABLE} is {setting!r}. Set it to a positive number of seconds, or unset it.")
-    return seconds
-
-
-def _run(program: Program, launcher: list[str], executable: Path, samples: int) -> Results:
-    patience = _seconds_per_sample(program)
-    results_file = executable.with_name(RESULTS_FILE)
-    ending = supervise([*launcher, str(executable)], results_file, patience)
-    content = results_file.read_bytes()
-    results = decode_results(program, content)
-    if len(results.passed) == samples:
-        return results
-    if results.failure:
-        reason = explain_verdict(program, results.failure, executable)
-    elif ending.status is None:
-        reason = (
-            f"the model did not finish within {patience:g} seconds. "
-            f"If it needs longer, set {_TIMEOUT_VARIABLE} to the seconds that one sample may take."
-        )
-    elif launcher and not content:
-        raise ToolchainError(f"qemu-system-arm could not start {program.core.board}; 7.2 or later can.\n{ending.log}")
-    else:
-        reason = explain_ending(ending)
-    raise RunError(f"Sample {len(results.passed)} failed on {program.core.name}: {reason}")
-
-
-def _summarise(results: Results, board: Board | None, profile: bool) -> Execution:
-    outputs = tuple(np.stack(arrays) for arrays in zip(*(sample.outputs for sample in results.passed), strict=True))
-    if board is None:
-        return Execution(outputs)
-    instructions = cycles = None
-    if profile:
-        costs = np.stack([sample.costs for sample in results.passed])  # [samples, layers]
-        instructions = _layer_means(costs["ticks"] * board.instructions_per_tick)
-        cycles = _layer_means(costs["cycles"]) if costs["cycles"].any() else None
-    stack_bytes = max(sample.stack_bytes for sample in results.passed)
-    return Execution(outputs, stack_bytes, results.flash_bytes, results.static_ram_bytes, instructions, cycles)
+def _cannot_profile(port: str | os.PathLike[str]) -> InputError:
+    return InputError(
+        f"The firmware on {port} does not time its layers. Build all of it with -DTVM_TINY_PROFILE, and flash it."
+    )
 
 
 def _layer_means(counts: np.ndarray) -> tuple[int, ...]:

@@ -1,0 +1,84 @@
+/* Runs the model on memory full of noise, and checks what it touched. */
+#include "tvm_tiny_internal.h"
+
+struct machine tvm_tiny_machine;
+static uint32_t sample;
+
+/* Non-zero bytes that differ with the seed, so that copying one guard over another shows. */
+static uint8_t next_noise(uint32_t *state) {
+  *state = *state * 1664525u + 1013904223u;
+  const uint8_t byte = (uint8_t)(*state >> 24);
+  return byte ? byte : 0xA5;
+}
+
+static uint32_t seed_for(const uint8_t *data) { return ((uint32_t)(uintptr_t)data + sample) * 2654435761u; }
+
+static void fill(uint8_t *data, uint32_t bytes) {
+  uint32_t state = seed_for(data);
+  for (uint32_t i = 0; i < bytes; ++i) data[i] = next_noise(&state);
+}
+
+static bool is_intact(const uint8_t *data, uint32_t bytes) {
+  uint32_t state = seed_for(data);
+  for (uint32_t i = 0; i < bytes; ++i) {
+    if (data[i] != next_noise(&state)) return false;
+  }
+  return true;
+}
+
+static void fill_region(const struct region *region, bool inside) {
+  if (!region->start) return;
+  fill(region->start - region->before, region->before);
+  if (inside) fill(region->start, region->bytes);
+  fill(region->start + region->bytes, region->after);
+}
+
+static enum outcome check_guards(const struct region *region) {
+  if (!region->start) return PASSED;
+  if (!is_intact(region->start + region->bytes, region->after)) return WROTE_AFTER;
+  if (!is_intact(region->start - region->before, region->before)) return WROTE_BEFORE;
+  return PASSED;
+}
+
+/* A copy of the inputs would take RAM from the model. */
+static uint32_t checksum(const struct region *region) { return tvm_tiny_crc(0, region->start, region->bytes); }
+
+void tvm_tiny_prepare(void) {
+  const struct model *model = &tvm_tiny_model;
+  ++sample;
+  model->bind();
+  fill_region(&tvm_tiny_machine.arena, true);
+  for (uint32_t i = 0; i < model->inputs + model->outputs + model->pools; ++i) {
+    fill_region(&model->regions[i], i >= model->inputs);
+  }
+}
+
+static enum outcome judge(int32_t status, int32_t *detail) {
+  const struct model *model = &tvm_tiny_model;
+  for (uint32_t i = 0; i < model->inputs + model->outputs + model->pools; ++i) {
+    const struct region *region = &model->regions[i];
+    const enum outcome outcome = check_guards(region);
+    *detail = (int32_t)i;
+    if (outcome != PASSED) return outcome;
+    if (i < model->inputs && model->keeps_inputs && checksum(region) != region->checksum) return WROTE_INPUT;
+  }
+  const enum outcome outcome = check_guards(&tvm_tiny_machine.arena);
+  *detail = outcome == PASSED ? status : ARENA;
+  return outcome == PASSED && status != 0 ? BAD_STATUS : outcome;
+}
+
+void tvm_tiny_run_and_check(struct verdict *verdict) {
+  const struct model *model = &tvm_tiny_model;
+  for (uint32_t i = 0; i < model->inputs; ++i) model->regions[i].checksum = checksum(&model->regions[i]);
+  verdict->outcome = PASSED;
+  const int32_t status =
+      tvm_tiny_machine.run_measuring_stack ? tvm_tiny_machine.run_measuring_stack(verdict) : model->run();
+  verdict->layers = model->finish_profile ? model->finish_profile() : 0;
+  if (verdict->outcome != PASSED) return;
+  if (verdict->layers > model->max_layers) {
+    verdict->outcome = TOO_MANY_LAYERS;
+    verdict->detail = (int32_t)model->max_layers;
+  } else {
+    verdict->outcome = judge(status, &verdict->detail);
+  }
+}

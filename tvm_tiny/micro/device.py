@@ -1,0 +1,125 @@
+"""A model behind a server: what it is, and running samples on it."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tvm_tiny.errors import InputError, RunError
+from tvm_tiny.micro.channels import Channel
+from tvm_tiny.micro.diagnosis import explain_verdict
+from tvm_tiny.micro.link import FaultError, Link, Request, time_limit
+from tvm_tiny.micro.protocol import GREETING, LAYER_COST, VERDICT, Description, Greeting, Kind, Outcome, Verdict
+
+REPLY_SECONDS = 10.0  # for all but running the model; enough for a board that restarts when its port opens
+
+
+@dataclass(frozen=True)
+class Results:
+    outputs: tuple[np.ndarray, ...]  # each with a leading sample axis
+    stack_bytes: int  # the deepest of any sample; 0 where the firmware cannot tell
+    costs: np.ndarray | None  # [samples, layers], with the fields "ticks" and "cycles"
+
+
+class Device:
+    """One connection. After a failure, the next run greets the server afresh."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        place: str,
+        *,
+        start_seconds: float = REPLY_SECONDS,
+        reply_seconds: float = REPLY_SECONDS,
+        executable: Path | None = None,
+    ) -> None:
+        """`place` names the device in errors, and `executable` lets them name a function."""
+        self._link, self._place, self._executable = Link(channel), place, executable
+        self._start_seconds, self._reply_seconds = start_seconds, reply_seconds
+        with self._connecting():
+            self.greeting = self._greet()
+            self.description = Description.decode(self._read(Kind.READ_DESCRIPTION, self.greeting.description_bytes))
+        self._in_step = True
+
+    def run(self, inputs: Sequence[np.ndarray], samples: int, *, profile: bool = False) -> Results:
+        """`inputs` are in the model's order and types, each with a leading sample axis."""
+        if not self._in_step:
+            with self._connecting():
+                if self._greet() != self.greeting:
+                    raise InputError(f"The firmware on {self._place} has changed. Open a new session.")
+        self._in_step = False
+        rows = np.empty((samples, sum(tensor.nbytes for tensor in self.description.outputs)), np.uint8)
+        costs, done, stack_bytes = [], 0, 0
+        # A sample's costs must be read before the next one runs.
+        batches = [range(sample, sample + 1) for sample in range(samples)] if profile else [range(samples)]
+        try:
+            for batch in batches:
+                for verdict in self._run_batch(inputs, batch, rows):
+                    if profile:
+                        content = self._read(Kind.READ_COSTS, verdict.layers * LAYER_COST.itemsize)
+                        costs.append(np.frombuffer(content, LAYER_COST))
+                    done, stack_bytes = done + 1, max(stack_bytes, verdict.stack_bytes)
+        except RunError as error:
+            reason = str(error)
+            if isinstance(error, FaultError):
+                reason = explain_verdict(self.description, error.verdict, self._executable)
+            raise RunError(f"Sample {done} failed on {self._place}: {reason}") from None
+        self._in_step = True
+        return Results(self._split(rows), stack_bytes, np.stack(costs) if profile else None)
+
+    @contextlib.contextmanager
+    def _connecting(self) -> Iterator[None]:
+        try:
+            yield
+        except RunError as error:
+            raise RunError(f"Cannot connect to {self._place}: {error}") from error
+
+    def _greet(self) -> Greeting:
+        return Greeting(*GREETING.unpack_from(self._link.ask(Request(Kind.HELLO, 0, b"", self._start_seconds))))
+
+    def _read(self, kind: Kind, size: int) -> bytes:
+        offsets = range(0, size, self.greeting.frame_bytes)
+        return b"".join(self._link.exchange(Request(kind, offset, b"", self._reply_seconds) for offset in offsets))
+
+    def _run_batch(self, inputs: Sequence[np.ndarray], batch: range, rows: np.ndarray) -> Iterator[Verdict]:
+        """Fills each sample's row with its outputs."""
+        step, row_bytes = self.greeting.frame_bytes, rows.shape[1]
+        input_bytes = sum(tensor.nbytes for tensor in self.description.inputs)
+        # RUN can carry the last of the inputs. Where it may have to be repeated it goes empty, so that a dead link
+        # shows at LOAD, whose time limit is short.
+        last = max(input_bytes - 1, 0) // step * step if self._link.is_lossless else input_bytes
+        loads, reads = range(0, last, step), range(step, row_bytes, step)
+        run_seconds, seconds = time_limit(self.description.seconds), self._reply_seconds
+
+        def requests() -> Iterator[Request]:
+            for sample in batch:
+                data = b"".join([array[sample : sample + 1].tobytes() for array in inputs])
+                for offset in loads:
+                    yield Request(Kind.LOAD, offset, data[offset : offset + step], seconds)
+                yield Request(Kind.RUN, last, data[last:], run_seconds)
+                for offset in reads:
+                    yield Request(Kind.READ_OUTPUTS, offset, b"", seconds)
+
+        replies, flat = self._link.exchange(requests()), rows.reshape(-1).data
+        for sample in batch:
+            for _ in loads:
+                next(replies)
+            reply = next(replies)
+            verdict = Verdict(*VERDICT.unpack_from(reply))
+            if verdict.outcome != Outcome.PASSED:
+                raise FaultError(verdict)
+            row = b"".join([reply[VERDICT.size :], *[next(replies) for _ in reads]])
+            if len(row) != row_bytes:
+                raise RunError(f"the device sent {len(row)} bytes of output, not {row_bytes}. Reset it.")
+            flat[sample * row_bytes : (sample + 1) * row_bytes] = row
+            yield verdict
+
+    def _split(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        outputs, start = [], 0
+        for tensor in self.description.outputs:
+            columns = rows if tensor.nbytes == rows.shape[1] else rows[:, start : start + tensor.nbytes].copy()
+            outputs.append(columns.reshape(-1).view(tensor.dtype).reshape(len(rows), *tensor.shape))
+            start += tensor.nbytes
+        return tuple(outputs)
