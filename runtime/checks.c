@@ -1,6 +1,8 @@
 /* Runs the model on memory full of noise, and checks what it touched. */
 #include "tvm_tiny_internal.h"
 
+typedef uint32_t __attribute__((may_alias)) any_word;
+
 struct machine tvm_tiny_machine;
 static uint32_t sample;
 
@@ -26,10 +28,25 @@ static bool is_intact(const uint8_t *data, uint32_t bytes) {
   return true;
 }
 
+/* Far quicker, for memory that is not read back. */
+static void fill_coarsely(uint8_t *data, uint32_t bytes) {
+  const uint32_t head = -(uint32_t)(uintptr_t)data & 3;
+  const uint32_t words = bytes > head ? (bytes - head) / 4 : 0;
+  uint32_t state = seed_for(data);
+  if (bytes > head) fill(data, head);
+  for (uint32_t i = 0; i < words; ++i) {
+    state = state * 1664525u + 1013904223u;
+    const uint32_t noise = state ^ state >> 16;
+    ((any_word *)(void *)(data + head))[i] = noise | ((noise - 0x01010101u) & ~noise & 0x80808080u); /* no zero byte */
+  }
+  const uint32_t done = bytes > head ? head + 4 * words : 0;
+  fill(data + done, bytes - done);
+}
+
 static void fill_region(const struct region *region, bool inside) {
   if (!region->start) return;
   fill(region->start - region->before, region->before);
-  if (inside) fill(region->start, region->bytes);
+  if (inside) fill_coarsely(region->start, region->bytes);
   fill(region->start + region->bytes, region->after);
 }
 
@@ -69,7 +86,9 @@ static enum outcome judge(int32_t status, int32_t *detail) {
 
 void tvm_tiny_run_and_check(struct verdict *verdict) {
   const struct model *model = &tvm_tiny_model;
-  for (uint32_t i = 0; i < model->inputs; ++i) model->regions[i].checksum = checksum(&model->regions[i]);
+  for (uint32_t i = 0; i < model->inputs && model->keeps_inputs; ++i) {
+    model->regions[i].checksum = checksum(&model->regions[i]);
+  }
   verdict->outcome = PASSED;
   const int32_t status =
       tvm_tiny_machine.run_measuring_stack ? tvm_tiny_machine.run_measuring_stack(verdict) : model->run();

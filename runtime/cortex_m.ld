@@ -13,7 +13,7 @@ SECTIONS {
   .server : { server/*(.text* .rodata*) } > FLASH
   .text : ALIGN(16) { *(.text*) } > FLASH
   .ARM.exidx : { *(.ARM.exidx*) } > FLASH
-  .rodata : ALIGN(16) { *(.rodata* .ARM.extab*) } > FLASH
+  .rodata : ALIGN(16) { *(.rodata* .constant_pool .ARM.extab*) } > FLASH
 
   /* Lowest in RAM, so that an overflow spares the server's state. */
   .stack (NOLOAD) : {

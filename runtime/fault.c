@@ -4,16 +4,14 @@
 #ifdef CORTEX_M
 
 #define AIRCR REGISTER(0xE000ED0C)
-#define CFSR REGISTER(0xE000ED28)
-#define EXCEPTION_FRAME_PC 6
 
 void tvm_tiny_fail(enum outcome outcome, uint32_t detail, uint32_t address) {
-  static struct verdict verdict;
-  verdict.outcome = outcome;
-  verdict.detail = (int32_t)detail;
-  verdict.fault_address = address;
-  tvm_tiny_begin_frame(FAULTED, 0, sizeof verdict);
-  tvm_tiny_append(&verdict, sizeof verdict);
+  static struct verdict failure;
+  failure.outcome = outcome;
+  failure.detail = (int32_t)detail;
+  failure.fault_address = address;
+  tvm_tiny_begin_frame(FAULTED, 0, sizeof failure);
+  tvm_tiny_append(&failure, sizeof failure);
   tvm_tiny_end_frame();
   __asm__ volatile("dsb" ::: "memory");
   AIRCR = 0x05FA0004; /* the key, and SYSRESETREQ */

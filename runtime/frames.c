@@ -37,7 +37,7 @@ uint32_t tvm_tiny_crc(uint32_t crc, const uint8_t *data, uint32_t bytes) {
 
 /* Receiving. */
 
-static struct request request;
+static struct request received;
 static uint8_t incoming[TVM_TINY_FRAME_BYTES];
 static uint32_t incoming_next, incoming_end;
 
@@ -58,10 +58,10 @@ static uint32_t read_frame(uint8_t *frame) {
       escaped = true;
       continue;
     }
-    if (size < sizeof request) {
+    if (size < sizeof received) {
       frame[size++] = byte;
     } else {
-      size = sizeof request + 1;
+      size = sizeof received + 1;
     }
   }
   incoming_next = next;
@@ -70,11 +70,11 @@ static uint32_t read_frame(uint8_t *frame) {
 }
 
 const struct request *tvm_tiny_receive(void) {
-  uint8_t *const frame = (uint8_t *)&request;
+  uint8_t *const frame = (uint8_t *)&received;
   for (;;) {
-    const uint32_t size = read_frame(frame), checked = sizeof request.header + request.header.length;
-    const bool is_whole = size == checked + CRC_BYTES && size <= sizeof request;
-    if (is_whole && tvm_tiny_crc(0, frame, checked) == word_at(frame + checked)) return &request;
+    const uint32_t size = read_frame(frame), checked = sizeof received.header + received.header.length;
+    const bool is_whole = size == checked + CRC_BYTES && size <= sizeof received;
+    if (is_whole && tvm_tiny_crc(0, frame, checked) == word_at(frame + checked)) return &received;
   }
 }
 

@@ -4,7 +4,7 @@
 
 static bool connected;
 static uint32_t last_sequence, loaded_bytes;
-static struct verdict verdict;
+static struct verdict last_verdict;
 
 static uint32_t smaller(uint32_t a, uint32_t b) { return a < b ? a : b; }
 
@@ -55,7 +55,7 @@ static void send_outputs(uint32_t offset, uint32_t verdict_bytes) {
   const uint32_t total = total_bytes(region, tvm_tiny_model.outputs);
   uint32_t left = smaller(total - smaller(offset, total), TVM_TINY_FRAME_BYTES);
   tvm_tiny_begin_frame(REPLY, last_sequence, verdict_bytes + left);
-  tvm_tiny_append(&verdict, verdict_bytes);
+  tvm_tiny_append(&last_verdict, verdict_bytes);
   for (; left; ++region) {
     const uint32_t skipped = smaller(offset, region->bytes), bytes = smaller(left, region->bytes - skipped);
     tvm_tiny_append(region->start + skipped, bytes);
@@ -84,12 +84,12 @@ static bool obey(const struct request *request) {
   if (kind == LOAD) {
     send_empty(REPLY, last_sequence);
   } else if (kind == RUN) {
-    if (!repeated) tvm_tiny_run_and_check(&verdict);
-    send_outputs(0, sizeof verdict);
+    if (!repeated) tvm_tiny_run_and_check(&last_verdict);
+    send_outputs(0, sizeof last_verdict);
   } else if (kind == READ_OUTPUTS) {
     send_outputs(request->offset, 0);
   } else if (kind == READ_COSTS) {
-    const uint32_t layers = smaller(verdict.layers, model->max_layers);
+    const uint32_t layers = smaller(last_verdict.layers, model->max_layers);
     send_part(model->costs, layers * (uint32_t)sizeof *model->costs, request->offset);
   } else {
     send_part(model->description, model->description_bytes, request->offset);

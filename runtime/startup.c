@@ -2,12 +2,10 @@
 #include "tvm_tiny_internal.h"
 
 #define CCR REGISTER(0xE000ED14)
-#define CFSR REGISTER(0xE000ED28)
 #define CPACR REGISTER(0xE000ED88)
 
 #define STACK_PAINT 0xC3A55A3Cu
 #define EXCEPTION_FRAME_WORDS 8
-#define EXCEPTION_FRAME_PC 6
 
 /* From cortex_m.ld. The last two are sizes, carried as addresses. */
 extern uint32_t stack_limit[], stack_top[], data_load[], data_start[], data_end[], bss_start[], bss_end[];

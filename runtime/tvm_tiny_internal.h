@@ -19,6 +19,8 @@
 #if defined(__ARM_ARCH_PROFILE) && __ARM_ARCH_PROFILE == 'M'
 #define CORTEX_M
 #define REGISTER(address) (*(volatile uint32_t *)(address))
+#define CFSR REGISTER(0xE000ED28)
+#define EXCEPTION_FRAME_PC 6
 #endif
 
 /* Frames. */

@@ -4,18 +4,23 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from .aot.archive import read_archive, write_archive
+from .aot.firmware import write_firmware
 from .aot.program import Program, Tensor
 from .errors import InputError, VerificationError
 from .frontend.model import Reference
-from .micro.runner import execute
+from .micro.channels import DEFAULT_BAUD_RATE
+from .micro.runner import Execution, execute, execute_on_port
 from .profile import LayerProfile, Profile
 from .report import Report
 from .samples import parse_samples, read_samples
 from .verification import LayerCheck, Verification, check_outputs
+
+_Port = str | os.PathLike[str] | None
 
 
 class Module:
@@ -23,6 +28,8 @@ class Module:
 
     Samples are arrays by input name with a leading sample axis, or a bare array for one input, a single sample,
     a list of dictionaries, N rows where the model's batch is 1, or the path of a .npz, .npy or .csv file.
+
+    Samples run on the emulated core, or with `port` on a board: the serial port of firmware that holds this model.
     """
 
     def __init__(
@@ -47,20 +54,38 @@ class Module:
     def outputs(self) -> tuple[Tensor, ...]:
         return self._program.outputs
 
-    def export(self, path: str | os.PathLike[str]) -> Path:
-        """Write Model Library Format: an archive if the path ends in .tar, and otherwise the same tree as a folder."""
-        write_archive(Path(path), [(self._program, self._report)])
+    def export(
+        self, path: str | os.PathLike[str], *, format: Literal["mlf", "cmake", "arduino", "zephyr"] = "mlf"
+    ) -> Path:
+        """Write Model Library Format: an archive if the path ends in .tar, and otherwise the same tree as a folder.
+
+        Each other format is a folder: a CMake library, an Arduino library or a Zephyr module.
+        """
+        if format == "mlf":
+            write_archive(Path(path), [(self._program, self._report)])
+        else:
+            write_firmware(Path(path), self._program, self._report, format)
         return Path(path)
 
-    def run(self, samples: object) -> np.ndarray | tuple[np.ndarray, ...]:
-        """The output, or a tuple of several, from the emulated core. They have a sample axis if the samples do."""
+    def run(
+        self, samples: object, *, port: _Port = None, baud_rate: int = DEFAULT_BAUD_RATE
+    ) -> np.ndarray | tuple[np.ndarray, ...]:
+        """The output, or a tuple of several. They have a sample axis if the samples do."""
         parsed = parse_samples(samples, self.inputs)
         outputs = tuple(
-            array[0, ...] if parsed.single else array for array in execute(self._program, parsed.arrays).outputs
+            array[0, ...] if parsed.single else array for array in self._execute(parsed.arrays, port, baud_rate).outputs
         )
         return outputs[0] if len(outputs) == 1 else outputs
 
-    def verify(self, samples: object, *, tolerance: float | None = None, by_layer: bool = False) -> Verification:
+    def verify(
+        self,
+        samples: object,
+        *,
+        tolerance: float | None = None,
+        by_layer: bool = False,
+        port: _Port = None,
+        baud_rate: int = DEFAULT_BAUD_RATE,
+    ) -> Verification:
         """Print each output's error against the source model, and raise VerificationError if one is too large.
 
         With `by_layer`, also give the error after each layer, and name the one in which it grows most.
@@ -70,7 +95,7 @@ class Module:
         if tolerance is not None and not 0 <= tolerance < math.inf:
             raise InputError(f"The tolerance {tolerance} is invalid. Give a relative error of 0 or more, such as 0.05.")
         arrays = read_samples(samples, self.inputs)
-        actual = execute(self._program, arrays).outputs
+        actual = self._execute(arrays, port, baud_rate).outputs
         result = Verification(
             reference=self._reference.name,
             samples=len(actual[0]),
@@ -88,13 +113,18 @@ class Module:
             )
         return result
 
-    def profile(self, samples: object) -> Profile:
-        """Measure each layer's instructions, and the flash and RAM of the linked model, on the emulated core."""
+    def profile(self, samples: object, *, port: _Port = None, baud_rate: int = DEFAULT_BAUD_RATE) -> Profile:
+        """Measure each layer's instructions, and the flash and RAM of the linked model, on the emulated core.
+
+        With `port`, also measure each layer's cycles on a board whose firmware was built with -DTVM_TINY_PROFILE.
+        """
         arrays = read_samples(samples, self.inputs)
+        on_board = None if port is None else execute_on_port(self._program, arrays, port, baud_rate, profile=True)
         timed = execute(self._program, arrays, profile=True)
         plain = execute(self._program, [array[:1] for array in arrays])  # the probes take flash and stack
         instructions = timed.layer_instructions or ()
-        counts = zip(self._report.layers, instructions, timed.layer_cycles or [None] * len(instructions), strict=True)
+        cycles = (on_board or timed).layer_cycles or [None] * len(instructions)
+        counts = zip(self._report.layers, instructions, cycles, strict=True)
         stack_bytes = plain.stack_bytes or 0
         core = self._program.core
         return Profile(
@@ -103,9 +133,18 @@ class Module:
             flash_bytes=plain.flash_bytes or 0,
             ram_bytes=(plain.static_ram_bytes or 0) + stack_bytes + self._report.io_bytes,
             stack_bytes=stack_bytes,
+            port=None if port is None else os.fspath(port),
+        )
+
+    def _execute(self, arrays: Sequence[np.ndarray], port: _Port, baud_rate: int) -> Execution:
+        return (
+            execute(self._program, arrays) if port is None else execute_on_port(self._program, arrays, port, baud_rate)
         )
 
 
-def load(path: str | os.PathLike[str]) -> Module:
-    """Open what `Module.export` wrote. Running it executes the C in it, so load only archives that you trust."""
-    return Module(*read_archive(Path(path)))
+def load(path: str | os.PathLike[str], *, module_name: str | None = None) -> Module:
+    """Open what `Module.export` wrote. Running it executes the C in it, so load only archives that you trust.
+
+    `module_name` chooses among several modules in one archive.
+    """
+    return Module(*read_archive(Path(path), module_name))

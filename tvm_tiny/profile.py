@@ -10,7 +10,7 @@ class LayerProfile:
     name: str
     kernel: str
     instructions: int  # the mean over samples, to within a timer tick of about 40
-    cycles: int | None  # from the DWT counter; None where it does not count, as on an emulator
+    cycles: int | None  # on the board; None without one, or if its counter stands still
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +22,7 @@ class Profile:
     flash_bytes: int  # code and constants, C library included
     ram_bytes: int  # static data, the deepest stack, and the input and output buffers
     stack_bytes: int
+    port: str | None = None  # of the board that gave the cycles
 
     @property
     def instructions(self) -> int:
@@ -40,9 +41,16 @@ class Profile:
             for layer in self.layers
         ]
         heads = ["Layer", "Kernel", "Instructions", "Share"] + ["Cycles"] * has_cycles
+        clock = "" if has_cycles else ", whose cycle counter does not run"
+        if self.port is not None:
+            cycles = sum(layer.cycles or 0 for layer in self.layers)
+            clock = (
+                f"\n{cycles:,} cycles on {self.port}"
+                if has_cycles
+                else f"\nThe cycle counter on {self.port} does not run"
+            )
         return (
             f"{table(heads, rows, numeric=(2, 3, 4))}\n\n"
-            f"{self.instructions:,} instructions on an emulated {self.target}"
-            f"{'' if has_cycles else ', whose cycle counter does not run'}\n"
+            f"{self.instructions:,} instructions on an emulated {self.target}{clock}\n"
             f"Flash {self.flash_bytes:,} bytes, RAM {self.ram_bytes:,} bytes, of which stack {self.stack_bytes:,}"
         )

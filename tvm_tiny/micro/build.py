@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from tvm_tiny.aot.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
 from tvm_tiny.errors import BudgetError, InputError, ToolchainError
-from tvm_tiny.micro.binding import Buffers, binding_source
+from tvm_tiny.micro.binding import Layout, binding_source
 from tvm_tiny.micro.boards import BOARDS, Board
 from tvm_tiny.micro.toolchain import BuildOptions, compiler_command, run_tool
 
@@ -53,9 +53,9 @@ def build(
         (server / name).write_bytes(content)
     # Guards would hide an over-read from AddressSanitizer, which puts its own round the buffers.
     guard_bytes, sanitizer = (0, ["-fsanitize=address"]) if options.sanitizes_addresses else (_GUARD_BYTES, [])
-    buffers = Buffers(guard_bytes, misalign, ".noinit.buffers" if board else None)
+    layout = Layout(guard_bytes, misalign, own_sections=board is not None)
     _copy_runtime(SERVER_HEADERS, server)
-    (server / "binding.c").write_text(binding_source(program, buffers, _MAX_LAYERS), encoding="utf-8")
+    (server / "binding.c").write_text(binding_source(program, layout, _MAX_LAYERS), encoding="utf-8")
     run_tool([*linker, "-O2", *probes, *sanitizer, f"-I../{INCLUDE_FOLDER}", "-c", "binding.c"], server)
     objects += [f"server/{name}" for name in (*sorted(shared), "binding.o")]
 
@@ -106,11 +106,13 @@ def _profiler_objects(compiler: tuple[str, ...]) -> dict[str, bytes]:
 
 @functools.cache
 def _compile_once(command: tuple[str, ...], sources: tuple[str, ...]) -> dict[str, bytes]:
-    """For what is the same with every model."""
+    """For what is the same with every model. As one unit, which takes half the time."""
     with tempfile.TemporaryDirectory(prefix="tvm-tiny-") as name:
         folder = Path(name)
         _copy_runtime(sources + SERVER_HEADERS, folder)
-        run_tool([*command, "-O2", "-c", *sources], folder)
+        unit = folder / f"with_{sources[0]}"
+        unit.write_text("".join(f'#include "{source}"\n' for source in sources))
+        run_tool([*command, "-O2", "-c", unit.name], folder)
         return {path.name: path.read_bytes() for path in folder.glob("*.o")}
 
 

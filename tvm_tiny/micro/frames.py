@@ -4,6 +4,8 @@ import struct
 import zlib
 from typing import NamedTuple
 
+import numpy as np
+
 VERSION = 1
 
 _DELIMITER, _ESCAPE = b"\xc0", b"\xdb"
@@ -11,6 +13,7 @@ _ESCAPED_DELIMITER, _ESCAPED_ESCAPE = b"\xdb\xdc", b"\xdb\xdd"
 _HEADER = struct.Struct("<BBHI")  # version, kind, the payload's length, sequence
 _CRC_BYTES = 4
 _CRC_OF_A_WHOLE_FRAME = 0x2144DF1C  # of any bytes followed by their own CRC-32
+_WORTH_NUMPY_BYTES = 4096  # bytes.replace is slow to find a pair of bytes
 _LONGEST = 2 * (_HEADER.size + 0xFFFF + _CRC_BYTES)
 
 
@@ -73,4 +76,10 @@ class FrameReader:
 
 
 def _unescape(piece: bytes) -> bytes:
-    return piece.replace(_ESCAPED_DELIMITER, _DELIMITER).replace(_ESCAPED_ESCAPE, _ESCAPE)
+    if len(piece) < _WORTH_NUMPY_BYTES or piece.endswith(_ESCAPE):
+        return piece.replace(_ESCAPED_DELIMITER, _DELIMITER).replace(_ESCAPED_ESCAPE, _ESCAPE)
+    escapes = np.flatnonzero(np.frombuffer(piece, np.uint8) == _ESCAPE[0])
+    body = np.frombuffer(piece.replace(_ESCAPE, b""), np.uint8).copy()
+    places = escapes - np.arange(len(escapes))  # of the byte after each escape
+    body[places] = np.where(body[places] == _ESCAPED_DELIMITER[1], _DELIMITER[0], _ESCAPE[0])
+    return body.tobytes()

@@ -30,7 +30,7 @@ class Execution:
     outputs: tuple[np.ndarray, ...]  # in the program's order, each with a leading sample axis
     stack_bytes: int | None = None  # the deepest of any sample
     flash_bytes: int | None = None  # the model's code and constants, with what it takes from the C library
-    static_ram_bytes: int | None = None  # the model's .data and .bss, arena included
+    static_ram_bytes: int | None = None  # the model's .data and .bss, and its arena wherever that lies
     layer_instructions: tuple[int, ...] | None = None  # the mean over samples, to a tick of SysTick
     layer_cycles: tuple[int, ...] | None = None  # None where the cycle counter stands still, as under QEMU
 
@@ -75,8 +75,8 @@ def execute(
     if results.costs is not None:
         instructions = _layer_means(results.costs["ticks"] * board.instructions_per_tick)
         cycles = _layer_means(results.costs["cycles"]) if results.costs["cycles"].any() else None
-    sizes = (results.stack_bytes, device.greeting.flash_bytes, device.greeting.static_ram_bytes)
-    return Execution(results.outputs, *sizes, instructions, cycles)
+    ram_bytes = device.greeting.static_ram_bytes + sum(pool.nbytes for pool in program.workspace_pools)
+    return Execution(results.outputs, results.stack_bytes, device.greeting.flash_bytes, ram_bytes, instructions, cycles)
 
 
 def execute_on_port(
