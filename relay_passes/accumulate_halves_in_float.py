@@ -4,11 +4,12 @@ import tvm
 from tvm import ir, relax
 
 from .graph import Graph, is_tensor, operator_name, rewrite, with_main, with_operands
+from .graph_pass import graph_pass
 
 _SUMMING = {"cumsum", "matmul", "mean", "prod", "std", "sum", "variance"}
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.AccumulateHalvesInFloat")
+@graph_pass()
 class AccumulateHalvesInFloat:
     """TVM would round after every term of a float16 sum. Tensors between layers stay float16."""
 

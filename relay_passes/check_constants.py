@@ -6,11 +6,12 @@ from tvm import ir
 
 from .errors import ModelError
 from .graph import Graph, literal, operands, operator_name
+from .graph_pass import graph_pass
 
 _WEIGHTED = ("matmul", "nn.conv1d", "nn.conv2d", "nn.conv3d", "nn.layer_norm", "nn.rms_norm", "take")
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.CheckConstants")
+@graph_pass()
 class CheckConstants:
     """Scales must be positive and finite, and weights free of NaN. It changes nothing."""
 

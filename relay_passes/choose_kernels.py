@@ -3,18 +3,19 @@
 from typing import Literal
 
 import tvm
-from tvm import ir
+from tvm import ir, relax
 
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.footprint import kernel_footprint
 from tvm_tiny.schedules.operator import Candidate, Operator
 
-from .composite import composites, operator_of, with_choice
+from .composite import choice_of, composites, operator_of, with_choice
+from .graph_pass import graph_pass
 
 _WORTHWHILE_SIZE = 0.75  # of the largest format
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.ChooseKernels")
+@graph_pass()
 class ChooseKernels:
     """Takes the fastest or the smallest of the eligible candidates."""
 
@@ -25,7 +26,9 @@ class ChooseKernels:
         result = module.clone()
         for name, function in composites(module):
             eligible = eligible_candidates(operator_of(function), self.core)
-            result[name] = with_choice(function, min(eligible, key=lambda index: self._rank(eligible[index])))
+            result[name] = with_choice(
+                function, self.core, min(eligible, key=lambda index: self._rank(eligible[index]))
+            )
         return result
 
     def _rank(self, candidate: Candidate) -> tuple[float, ...]:
@@ -33,6 +36,14 @@ class ChooseKernels:
             return (candidate.cost,)
         footprint = kernel_footprint(candidate.build(), self.core)
         return (footprint.flash_bytes + footprint.scratch_bytes, candidate.cost)
+
+
+def chosen_position(composite: relax.Function, core: Core) -> int:
+    """Among the operator's candidates: the fastest, unless one has been chosen for this core."""
+    if (choice := choice_of(composite, core)) is not None:
+        return choice
+    eligible = eligible_candidates(operator_of(composite), core)
+    return min(eligible, key=lambda index: eligible[index].cost)
 
 
 def eligible_candidates(operator: Operator, core: Core) -> dict[int, Candidate]:

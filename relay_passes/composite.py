@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from tvm import ir, relax
 
+from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.operator import Operator
 
 from .attributes import decode, encode
@@ -52,10 +53,11 @@ def inline_composite(builder: FunctionBuilder, function: relax.Function, argumen
     return body.result
 
 
-def with_choice(function: relax.Function, candidate: int) -> relax.Function:
-    return function.with_attr(_CHOICE, candidate)
+def with_choice(function: relax.Function, core: Core, candidate: int) -> relax.Function:
+    return function.with_attr(f"{_CHOICE}.{core.name}", candidate)
 
 
-def choice_of(function: relax.Function) -> int:
-    """The position of the chosen kernel among the operator's candidates."""
-    return int(function.attrs[_CHOICE])
+def choice_of(function: relax.Function, core: Core) -> int | None:
+    """The position of the chosen kernel among the operator's candidates for that core."""
+    key = f"{_CHOICE}.{core.name}"
+    return int(function.attrs[key]) if key in function.attrs else None

@@ -8,9 +8,10 @@ from tvm import ir
 
 from .evaluation import ELEMENTWISE, evaluate_elementwise, layout_step, tensor_operands
 from .graph import RESHAPES, Graph, constant, literal, operator_name, rewrite_repeatedly, tensor_shape, with_main
+from .graph_pass import graph_pass
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.FoldConstants")
+@graph_pass()
 class FoldConstants:
     """Folds elementwise and layout operators on constants, and drops casts and reshapes that change nothing.
 

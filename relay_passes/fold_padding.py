@@ -6,12 +6,13 @@ from tvm import ir, relax
 
 from .evaluation import permutation
 from .graph import Graph, operator_name, rewrite_repeatedly, with_main, with_operands
+from .graph_pass import graph_pass
 from .quantised import int8_quantisation
 
 _CONVOLUTIONS = {"nn.conv1d": relax.op.nn.conv1d, "nn.conv2d": relax.op.nn.conv2d}
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.FoldPadding")
+@graph_pass()
 class FoldPadding:
     """Looks through transposes, and through int8 conversions, since those represent zero exactly.
 

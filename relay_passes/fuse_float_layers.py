@@ -5,11 +5,12 @@ from tvm import ir
 
 from .fuse_layers import FoundLayer, fuse
 from .graph import Graph, is_tensor
+from .graph_pass import graph_pass
 from .patterns import matches
 from .patterns.float_attention import find_float_attention
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.FuseFloatLayers")
+@graph_pass()
 class FuseFloatLayers:
     """Takes what FuseLayers left, where the pattern has a float kernel. It declines float16 and float64."""
 

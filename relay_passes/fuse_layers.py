@@ -10,6 +10,7 @@ from tvm_tiny.schedules.operator import Operator
 from .composite import call_composite
 from .evaluation import trace_layout
 from .graph import FunctionBuilder, Graph, operator_name, rewrite, substitute, variables_in, with_main
+from .graph_pass import graph_pass
 from .kept_layers import is_kept_in_float
 from .patterns import matches
 from .quantised import int8_quantisation
@@ -20,7 +21,7 @@ _PRINCIPAL = ("nn.softmax", "matmul", "nn.conv1d", "nn.conv2d", "nn.layer_norm",
 FoundLayer = tuple[Operator, list[ir.Expr]]  # and its arguments
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.FuseLayers")
+@graph_pass()
 class FuseLayers:
     """Fuses dequantize -> pattern -> quantize, so it declines a layer whose inputs or result stay in float."""
 

@@ -11,9 +11,10 @@ from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
 
 from .composite import call_composite, called_operators, inline_composite
 from .graph import FunctionBuilder, Graph, rewrite, with_main
+from .graph_pass import graph_pass
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.FuseResidualAdds")
+@graph_pass(opt_level=1)
 class FuseResidualAdds:
     """Takes the operand that is computed last, so that nothing lives longer for it.
 

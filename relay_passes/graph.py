@@ -91,6 +91,14 @@ def tensor_shape(value: ir.Expr) -> tuple[int, ...]:
     return tuple(int(extent) for extent in value.ty.shape.values)
 
 
+def has_fixed_shape(kind: ir.Type) -> bool:
+    if isinstance(kind, ir.TupleType):
+        return all(map(has_fixed_shape, kind.fields))
+    if not isinstance(kind, relax.TensorType):
+        return True  # shapes and scalars that operators take
+    return isinstance(kind.shape, relax.ShapeExpr) and all(isinstance(n, ir.prim.IntImm) for n in kind.shape.values)
+
+
 def is_tensor(value: ir.Expr, dtype: str) -> bool:
     return isinstance(value.ty, relax.TensorType) and str(value.ty.dtype) == dtype
 

@@ -4,16 +4,19 @@ import tvm
 from tvm import ir, relax
 
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
+from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of, with_root_block
 
-from .composite import choice_of, composites, operator_of
+from .attach_intrinsics import AttachIntrinsics
+from .choose_kernels import chosen_position
+from .composite import composites, operator_of
 from .graph import Graph, constant, rewrite, tensor_shape, with_main
+from .graph_pass import graph_pass
 from .layer import Layer, with_layer
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.LowerComposites")
+@graph_pass()
 class LowerComposites:
-    """Calls the kernel's scheduled TIR with its packed constants. It needs the choices that ChooseKernels makes."""
+    """Calls the kernel's scheduled TIR with its packed constants."""
 
     def __init__(self, core: Core) -> None:
         self.core = core
@@ -27,7 +30,7 @@ class LowerComposites:
             if not (isinstance(call, ir.Call) and call.op in functions):
                 return None
             composite, symbol = functions[call.op], call.op.name_hint
-            candidate = list(operator_of(composite).candidates(self.core))[choice_of(composite)]
+            candidate = list(operator_of(composite).candidates(self.core))[chosen_position(composite, self.core)]
             kernel = candidate.build()
             layer = Layer(
                 variable.name,
@@ -39,7 +42,7 @@ class LowerComposites:
                 kernel.lead,
                 symbol,
             )
-            function = with_layer(kernel.function.without_attr("global_symbol"), layer)
+            function = with_layer(with_root_block(kernel.function).without_attr("global_symbol"), layer)
             *inputs, output = function.params
             values = [*call.args, *map(constant, kernel.constants)]
             arguments = [
@@ -50,4 +53,4 @@ class LowerComposites:
             return relax.op.reshape(result, tensor_shape(variable))
 
         main = rewrite(module["main"], lower)
-        return relax.transform.DeadCodeElimination()(with_main(builder.get(), main))
+        return AttachIntrinsics()(relax.transform.DeadCodeElimination()(with_main(builder.get(), main)))

@@ -20,13 +20,14 @@ from .graph import (
     with_main,
     with_operands,
 )
+from .graph_pass import graph_pass
 from .layer import Layer, is_layer, layer_of, with_layer
 from .legalise_operators import legalise_operators
 
 _OPAQUE = 8  # TVM's OpPatternKind for a function that nothing may be fused with
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.LowerGeneral")
+@graph_pass()
 class LowerGeneral:
     """Leaves only calls of TIR functions, each marked with its layer, and reshapes, which cost nothing."""
 
@@ -34,7 +35,7 @@ class LowerGeneral:
         module = _legalise(with_main(module, rewrite(module["main"], _transpose_to_reshape)))
         module = relax.transform.AnnotateTIROpPattern()(module)
         for name, function in module.functions_items():
-            if isinstance(function, tirx.PrimFunc) and not layer_of(function).general:
+            if isinstance(function, tirx.PrimFunc) and not _is_general(function):
                 module[name] = function.with_attr("op_pattern", _OPAQUE)
         module = relax.transform.FuseOps(fuse_opt_level=2)(module)
         fused = {
@@ -42,14 +43,16 @@ class LowerGeneral:
         }
         module = relax.transform.FuseTIR()(module)
         for name, function in module.functions_items():
-            if (
-                isinstance(function, tirx.PrimFunc)
-                and (layer := fused.get(name.name_hint) or layer_of(function)).general
-            ):
+            if isinstance(function, tirx.PrimFunc) and (name.name_hint in fused or _is_general(function)):
+                layer = fused.get(name.name_hint) or layer_of(function)
                 scheduled = schedule_general(function)
                 cost, in_place = estimate_instructions(scheduled), elementwise_inputs(scheduled)
                 module[name] = with_layer(scheduled, Layer(layer.name, layer.kernel, True, cost, in_place=in_place))
         return module
+
+
+def _is_general(function: tirx.PrimFunc) -> bool:
+    return is_layer(function) and layer_of(function).general
 
 
 def _transpose_to_reshape(graph: Graph, variable: ir.Var) -> ir.Expr | None:

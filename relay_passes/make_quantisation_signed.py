@@ -5,9 +5,10 @@ import tvm
 from tvm import ir, relax
 
 from .graph import Graph, constant, is_tensor, literal, operator_name, rewrite, rewrite_repeatedly, with_main
+from .graph_pass import graph_pass
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.MakeQuantisationSigned")
+@graph_pass()
 class MakeQuantisationSigned:
     """Lowers values and zero points by 128, which is exact. The model's own inputs and outputs stay uint8."""
 

@@ -4,13 +4,14 @@ import tvm
 from tvm import ir, relax
 
 from .graph import Graph, operator_name, rewrite, with_main
+from .graph_pass import graph_pass
 
 _LAST = {"NCW": "NWC", "NCHW": "NHWC"}
 _CONVOLUTIONS = {"nn.conv1d": relax.op.nn.conv1d, "nn.conv2d": relax.op.nn.conv2d}
 _POOLS = {f"nn.{name}": getattr(relax.op.nn, name) for name in ("avg_pool1d", "avg_pool2d", "max_pool1d", "max_pool2d")}
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.MoveChannelsLast")
+@graph_pass()
 class MoveChannelsLast:
     """Wraps each channels-first convolution or pool in transposes, which SinkTransposes then cancels."""
 

@@ -5,10 +5,11 @@ from tvm import ir
 
 from .evaluation import layout_step
 from .graph import RESHAPES, Graph, rewrite_repeatedly, substitute, with_main, with_operands
+from .graph_pass import graph_pass
 from .quantised import dequantize, int8_quantisation, quantize
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.MoveDataAsInt8")
+@graph_pass()
 class MoveDataAsInt8:
     """Moves dequantize below layout operators and quantize above them, and cancels a pair that changes nothing.
 

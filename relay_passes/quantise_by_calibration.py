@@ -23,6 +23,7 @@ from .graph import (
     variables_in,
     with_main,
 )
+from .graph_pass import graph_pass
 from .kept_layers import is_kept_in_float
 from .patterns import Match, matches
 from .quantised import dequantize, int8_quantisation, quantize
@@ -32,7 +33,7 @@ _MASK_MAGNITUDE = 1e8  # no activation is this large, but a tensor that has had 
 _WEIGHT_SCALE_SPREAD = 2**12  # a nearly dead channel must not get a scale at which its bias overflows
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.QuantiseByCalibration")
+@graph_pass()
 class QuantiseByCalibration:
     """Puts quantize and dequantize around each layer that has an integer kernel, as a QDQ file has them.
 

@@ -5,9 +5,10 @@ from tvm import ir, relax
 
 from .evaluation import reduced_axes
 from .graph import Graph, rewrite, with_main
+from .graph_pass import graph_pass
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.RecogniseLogSoftmax")
+@graph_pass()
 class RecogniseLogSoftmax:
     """Finds x - log(sum(exp(x))) along one axis. As spelt, it gives zero for any probability close to one."""
 

@@ -8,10 +8,11 @@ from tvm import ir, relax
 
 from .evaluation import real_constant, reduced_axes, scalar_constant
 from .graph import Graph, constant, is_tensor, operator_name, rewrite_repeatedly, tensor_shape, with_main
+from .graph_pass import graph_pass
 from .patterns.operands import either_order, padded_shape
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.RecogniseNorms")
+@graph_pass()
 class RecogniseNorms:
     """Finds x / sqrt(mean(x^2) + epsilon), where x may be centred first, and folds in the gamma and beta after it.
 

@@ -15,9 +15,10 @@ from tvm_tiny.schedules.operator import Operator
 
 from .composite import call_composite, called_operators, inline_composite
 from .graph import RESHAPES, FunctionBuilder, Graph, constant, rewrite, tensor_shape, variables_in, with_main
+from .graph_pass import graph_pass
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.RemoveDeadChannels")
+@graph_pass(opt_level=1)
 class RemoveDeadChannels:
     """Follows each dense layer or convolution through layers that keep channels apart, to those that mix them again.
 

@@ -8,9 +8,10 @@ from tvm import ir, relax
 
 from .evaluation import ELEMENTWISE, permutation, quantisation_arrays, real_constant, reduced_axes, tensor_operands
 from .graph import Graph, operator_name, rewrite, rewrite_repeatedly, substitute, tensor_shape, with_main
+from .graph_pass import graph_pass
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.SinkTransposes")
+@graph_pass()
 class SinkTransposes:
     """Merges neighbouring transposes, and moves one below an elementwise operator whose other operands are
     constants or transposed alike, or below a sum or mean. It declines where that would need a new transpose at run

@@ -8,7 +8,10 @@ import tvm
 from tvm import ir, relax, s_tir, tirx
 
 from tvm_tiny.schedules.checked_index import guard_indices
+from tvm_tiny.schedules.footprint import microkernels_of
+from tvm_tiny.schedules.microkernel import find_microkernel
 
+from .attach_intrinsics import AttachIntrinsics
 from .graph import FunctionBuilder, Graph, with_main
 from .legalise_operators import legalise_operators
 
@@ -26,9 +29,13 @@ def run_each(module: ir.IRModule, samples: Sequence[np.ndarray]) -> Iterator[lis
     """The outputs for each sample in turn. `samples` has an array an input, samples first."""
     legalised = legalise_operators()(module)
     for name, function in legalised.functions_items():
-        if isinstance(function, tirx.PrimFunc):
+        if (
+            isinstance(function, tirx.PrimFunc)
+            and not microkernels_of(function)
+            and not find_microkernel(name.name_hint)
+        ):
             legalised[name] = _for_this_machine(function)
-    machine = relax.VirtualMachine(tvm.compile(legalised, target="llvm"), tvm.cpu())
+    machine = relax.VirtualMachine(tvm.compile(AttachIntrinsics()(legalised), target="llvm"), tvm.cpu())
     for sample in zip(*samples, strict=True) if samples else [()]:
         results = machine["main"](*(tvm.runtime.tensor(np.array(array, order="C")) for array in sample))
         yield [np.from_dlpack(result) for result in ([results] if isinstance(results, tvm.runtime.Tensor) else results)]

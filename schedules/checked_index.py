@@ -6,7 +6,18 @@ from tvm import ir, tirx
 
 from .tir_traversal import collect, dtype_of, map_accesses, shape_of
 
-CHECKED_INDEX = "checked_index"
+CHECKED_INDEX = "tirx.tvm_tiny.checked_index"
+
+
+def _clamp(call: ir.Call) -> ir.Expr:
+    """What stock TVM makes of the check, having no status to return."""
+    index, extent = call.args
+    return tirx.Cast("int32", tirx.max(tirx.min(index, extent - 1), 0))
+
+
+ir.register_op_attr(CHECKED_INDEX, "TCallEffectKind", tirx.CallEffectKind.Pure.value)
+ir.register_op_attr(CHECKED_INDEX, "TScriptPrinterName", "checked_index")
+tirx.register_intrin_lowering(CHECKED_INDEX, "default", f=_clamp)
 
 
 def checked_index(index: ir.Expr, extent: int) -> ir.Expr:
@@ -14,7 +25,7 @@ def checked_index(index: ir.Expr, extent: int) -> ir.Expr:
 
     For use in a layer's own function, not in a microkernel.
     """
-    return tirx.call_pure_extern("int32", CHECKED_INDEX, tirx.Cast("int64", index), extent)
+    return tirx.call_intrin("int32", CHECKED_INDEX, tirx.Cast("int64", index), extent)
 
 
 def guard_indices(function: tirx.PrimFunc, guard: Callable[[ir.Expr, int], ir.Expr]) -> tirx.PrimFunc:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import tvm_ffi
-from tvm import ir, tirx
+from tvm import ir, s_tir, tirx
 
 ARITHMETIC = (
     *(tirx.Add, tirx.Sub, tirx.Mul, tirx.Div, tirx.Mod, tirx.FloorDiv, tirx.FloorMod, tirx.Min, tirx.Max),
@@ -43,6 +43,14 @@ def sequence(statements: list[tirx.Stmt]) -> tirx.Stmt:
         s for statement in statements for s in (statement.seq if isinstance(statement, tirx.SeqStmt) else [statement])
     ]
     return tirx.SeqStmt(flat) if len(flat) > 1 else flat[0] if flat else tirx.Evaluate(0)
+
+
+def with_root_block(function: tirx.PrimFunc) -> tirx.PrimFunc:
+    """Stock TVM builds a Relax call only of a function in this form."""
+    if isinstance(function.body, s_tir.SBlockRealize):
+        return function
+    root = s_tir.SBlock([], [], [], "root", function.body)
+    return function.with_body(s_tir.SBlockRealize([], True, root)).with_attr("s_tir", True)
 
 
 def shape_of(buffer: ir.Var) -> tuple[int, ...]:

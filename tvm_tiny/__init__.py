@@ -4,6 +4,9 @@ The public interface is the names in `__all__` here and in `tvm_tiny.models`. Al
 """
 
 from . import load_tvm  # noqa: F401  (it must come before anything that imports TVM)
+
+# isort: split
+from . import intrinsics, registration, transform
 from .compiler import compile
 from .errors import BudgetError, Error, InputError, RunError, ToolchainError, VerificationError
 from .module import Module, load
@@ -17,5 +20,9 @@ __all__ = [
     "ToolchainError",
     "VerificationError",
     "compile",
+    "intrinsics",
     "load",
+    "transform",
 ]
+
+registration.register()

@@ -8,8 +8,8 @@ from tvm import ir
 from .aot.emit import Emitted
 from .errors import BudgetError
 from .options import Options
-from .relay_passes.choose_kernels import eligible_candidates
-from .relay_passes.composite import choice_of, composites, operator_of, with_choice
+from .relay_passes.choose_kernels import chosen_position, eligible_candidates
+from .relay_passes.composite import composites, operator_of, with_choice
 from .schedules.footprint import kernel_footprint
 
 _CULPRITS = 5
@@ -73,14 +73,14 @@ class _Fitter:
                     index, candidate.cost, size.scratch_bytes, size.flash_bytes, bool(kernel.in_place)
                 )
             self.chosen[name.name_hint], self.open[name.name_hint] = (
-                choices[choice_of(function)],
+                choices[chosen_position(function, options.core)],
                 list(choices.values()),
             )
 
     def apply(self, module: ir.IRModule) -> ir.IRModule:
         result = module.clone()
         for name, function in composites(module):
-            result[name] = with_choice(function, self.chosen[name.name_hint].index)
+            result[name] = with_choice(function, self.options.core, self.chosen[name.name_hint].index)
         return result
 
     def shrink_scratch(self, emitted: Emitted) -> bool:
@@ -90,7 +90,7 @@ class _Fitter:
         for step in sorted(range(len(live)), key=lambda step: -live[step]):
             call = emitted.sequence.calls[step]
             name = call.layer.composite
-            if not name or (changed and live[step] <= limit):
+            if name not in self.chosen or (changed and live[step] <= limit):
                 continue
 
             def need(choice: _Choice, output_bytes: int = call.outputs[0].nbytes) -> int:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
@@ -25,6 +26,7 @@ from .pipeline import canonical_passes, fusion_passes, lowering_passes
 from .relay_passes.errors import ModelError
 from .relay_passes.kept_layers import check_layer_names
 from .samples import read_samples
+from .stages import Hooks, UserPasses
 
 
 def compile(
@@ -43,6 +45,8 @@ def compile(
     workspace_pools: str | Sequence[str] | Mapping[str, int | str | None] = (),
     constant_pool: str | None = None,
     io_in_workspace: bool = False,
+    passes: UserPasses | None = None,
+    dump_ir: str | os.PathLike[str] | None = None,
 ) -> Module:
     """Compile a model to C that computes what the model says.
 
@@ -63,6 +67,9 @@ def compile(
             largest sizes by name, which are filled in order; the last size may be None.
         constant_pool: The name of a pool that the caller provides for the weights.
         io_in_workspace: Whether inputs and outputs lie in the workspace pools, sharing bytes with other tensors.
+        passes: TVM passes of your own, by the stage that they follow: import, canonicalise, quantise, fuse, choose
+            or lower.
+        dump_ir: A folder in which to write the module after each stage.
     """
     kept = (keep_float,) if isinstance(keep_float, str) else tuple(keep_float)
     named = None if board is None else find_board(board)
@@ -81,15 +88,16 @@ def compile(
         constant_pool=None if constant_pool is None else Pool(constant_pool),
         io_in_workspace=bool(io_in_workspace),
     )
+    hooks = Hooks(passes or {}, dump_ir)
     model = export_to_onnx(model, example_inputs) if is_torch_model(model) else model
     with _refusing_the_model():
         source = read_model(model, input_shapes or {})
         interface = _interface(source, options)
         samples = None if calibration is None else _calibration_samples(calibration, interface)
         check_layer_names(source.module, options.keep_float)
-        canonical = canonical_passes()(source.module)
-        fused = fusion_passes(options, samples)(canonical)
-        emitted = fit_budget(fused, options, lambda module: emit(lowering_passes(options)(module), interface))
+        canonical = canonical_passes(hooks)(source.module)
+        fused = fusion_passes(options, samples, hooks)(canonical)
+        emitted = fit_budget(fused, options, lambda module: emit(lowering_passes(options, hooks)(module), interface))
         files = {**emitted.program.files, f"src/{module_name}.relay": fused["main"].script()}
     reference = source.reference
     if samples is not None:

@@ -24,13 +24,14 @@ from .relay_passes.recognise_log_softmax import RecogniseLogSoftmax
 from .relay_passes.recognise_norms import RecogniseNorms
 from .relay_passes.remove_dead_channels import RemoveDeadChannels
 from .relay_passes.sink_transposes import SinkTransposes
+from .stages import NO_HOOKS, Hooks
 
 
-def canonical_passes() -> ir.transform.Pass:
+def canonical_passes(hooks: Hooks = NO_HOOKS) -> ir.transform.Pass:
     """From an imported model to one spelling of each layer. They change no result."""
     return ir.transform.Sequential(
         [
-            # 1. Canonicalise.
+            *hooks.after("import"),
             RecogniseLogSoftmax(),
             AccumulateHalvesInFloat(),
             FoldConstants(),
@@ -41,38 +42,42 @@ def canonical_passes() -> ir.transform.Pass:
             MoveChannelsLast(),
             SinkTransposes(),
             FoldConstants(),
+            *hooks.after("canonicalise"),
         ],
         name="tvm_tiny.canonical_passes",
     )
 
 
-def fusion_passes(options: Options, calibration: Sequence[np.ndarray] | None) -> ir.transform.Pass:
-    """From there to composite functions, each with a chosen kernel. Stock TVM can run the result."""
+def fusion_passes(
+    options: Options, calibration: Sequence[np.ndarray] | None, hooks: Hooks = NO_HOOKS
+) -> ir.transform.Pass:
+    """From there to composite functions, each with a chosen kernel."""
     return ir.transform.Sequential(
         [
-            # 2. Quantise, only if asked. From here on every source looks like a QDQ file.
+            # Only if asked. From here on every source looks like a QDQ file.
             *([] if calibration is None else [QuantiseByCalibration(calibration, options.keep_float)]),
             MoveDataAsInt8(),
             FoldConstants(),
-            # 3. Fuse.
+            *hooks.after("quantise"),
             FuseLayers(options.keep_float),
             FuseFloatLayers(),
-            # 4. Drop what is dead, then choose formats and kernels.
             RemoveDeadChannels(),
             FuseResidualAdds(),
+            *hooks.after("fuse"),
             ChooseKernels(options.core, options.optimize),
+            *hooks.after("choose"),
         ],
         name="tvm_tiny.fusion_passes",
     )
 
 
-def lowering_passes(options: Options) -> ir.transform.Pass:
+def lowering_passes(options: Options, hooks: Hooks = NO_HOOKS) -> ir.transform.Pass:
     """To calls of TIR functions, which `aot` plans and prints. A budget may have this run again with other choices."""
     return ir.transform.Sequential(
         [
-            # 5. Lower.
             LowerComposites(options.core),
             LowerGeneral(),
+            *hooks.after("lower"),
         ],
         name="tvm_tiny.lowering_passes",
     )

@@ -96,6 +96,8 @@ class ExpressionPrinter:
     def argument(self, node: ir.Expr) -> str:
         if isinstance(node, ir.Call) and node.op.name == "tirx.address_of":
             return "&" + self.element(node.args[0].source, node.args[0].indices[0])
+        if isinstance(node, ir.Call) and node.op.name == "tirx.tvm_access_ptr":
+            return "&" + self.element(node.args[1].args[0], node.args[2])
         return self.bare(node)
 
     def _support_call(self, operation: str, dtype: str, *arguments: str) -> str:
@@ -142,12 +144,11 @@ class ExpressionPrinter:
 
     def _call(self, call: ir.Call) -> str:
         name, dtype = call.op.name.rpartition(".")[2], dtype_of(call)
+        if call.op.name == CHECKED_INDEX:
+            self.checks_indices = True
+            return self._support_call(name, "int64", "&status", *map(self.bare, call.args))
         if name in ("call_extern", "call_pure_extern"):
-            symbol, arguments = call.args[0].value, [self.argument(argument) for argument in call.args[1:]]
-            if symbol == CHECKED_INDEX:
-                self.checks_indices = True
-                return self._support_call(symbol, "int64", "&status", *arguments)
-            return f"{symbol}({', '.join(arguments)})"
+            return f"{call.args[0].value}({', '.join(map(self.argument, call.args[1:]))})"
         if name == "if_then_else":
             return "{} ? {} : {}".format(*map(self, call.args))
         first, one = call.args[0], literal(1, dtype)

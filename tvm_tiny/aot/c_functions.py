@@ -93,15 +93,21 @@ def _owners(function: tirx.PrimFunc) -> dict[ir.Var, ir.Var]:
     return owners
 
 
+def _passed(call: ir.Call) -> list[ir.Var]:
+    return [variable for variable in collect(call, ir.Var) if tirx.is_buffer_var(variable)]
+
+
 def _written(function: tirx.PrimFunc) -> set[ir.Var]:
     buffers = [store.buffer for store in collect(function.body, tirx.BufferStore)]
     buffers += [parameter for parameter in function.params if parameter.name == "scratch"]
+    owners, inputs = _owners(function), set(list(function.params)[:-1])
     for call in calls_to(function.body, "tirx.call_extern"):
         if kernel := find_microkernel(call.args[0].value):
             written = _written(kernel.definition)
             pairs = zip(kernel.definition.params, call.args[1:], strict=True)
             buffers += [argument.args[0].source for parameter, argument in pairs if parameter in written]
-    owners = _owners(function)
+        else:  # a user's C, which may write whatever is not an input
+            buffers += [buffer for buffer in _passed(call) if owners.get(buffer, buffer) not in inputs]
     return {owners.get(buffer, buffer) for buffer in buffers}
 
 
@@ -185,7 +191,7 @@ class _FunctionPrinter:
         elif isinstance(node, tirx.Break | tirx.Continue):
             self._line(f"{type(node).__name__.lower()};")
         elif isinstance(node, tirx.Evaluate):
-            if isinstance(node.value, ir.Call):
+            if isinstance(node.value, ir.Call) and node.value.op.name != "tirx.buffer_data":
                 jump = {"tirx.break_loop": "break", "tirx.continue_loop": "continue"}.get(node.value.op.name)
                 self._line(f"{jump or show(node.value)};")
         else:

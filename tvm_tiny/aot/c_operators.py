@@ -6,6 +6,7 @@ from tvm import ir
 
 from tvm_tiny.errors import InputError
 from tvm_tiny.schedules.footprint import function_bytes, microkernel_bytes, microkernels_of
+from tvm_tiny.schedules.user_kernel import imported_c
 
 from .arena import Arena, Buffer
 from .c_entry import main_parameters, main_signature, workspace_parameter
@@ -22,6 +23,7 @@ from .program import Program
 _CALL_BYTES = 32  # setting up one layer's pointers
 _ENTRY_BYTES = 96
 _POINTER_BYTES = 16  # checking one pool, or mapping one tensor
+_SOURCE_CHARACTERS_A_BYTE = 2
 
 _PRELUDE = """#include <math.h>
 #include <stdint.h>
@@ -67,6 +69,7 @@ class OperatorSource:
 def operator_source(program: Program, module: ir.IRModule, sequence: CallSequence, arena: Arena) -> OperatorSource:
     support, pointers = Support(), _Pointers(program, sequence, arena)
     microkernels: dict[str, str] = {}
+    imported: dict[str, None] = {}  # users' C, in order
     functions: dict[CFunction, str] = {}
     library_calls: set[str] = set()
     layers, body, size = [], ["  TVMGEN_LAYERS_DONE(0);"], _entry_bytes(program) + _CALL_BYTES * len(sequence.calls)
@@ -77,6 +80,9 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
                 microkernels[kernel.symbol], twin = print_microkernel(kernel, support)
                 library_calls |= twin.library_calls
                 size += microkernel_bytes(kernel, program.core)
+        for source in imported_c(function):
+            size += 0 if source in imported else len(source) // _SOURCE_CHARACTERS_A_BYTE
+            imported[source] = None
         try:
             printed = print_function(
                 function, support, aliased=bool(call.layer.in_place) or call.layer.lead is not None
@@ -96,7 +102,14 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
 
     unused = list(main_parameters(program))
     main = [f"{main_signature(program)} {{", "  " + ", ".join(f"(void){name}" for name in unused) + ";", *body]
-    parts = [banner(program, "kernels and layers"), _PRELUDE, *support.definitions(), *microkernels.values(), *layers]
+    parts = [
+        banner(program, "kernels and layers"),
+        _PRELUDE,
+        *support.definitions(),
+        *imported,
+        *microkernels.values(),
+        *layers,
+    ]
     text = "\n\n".join([*parts, f"{main_signature(program)};", "\n".join([*main, "  return 0;", "}\n"])])
     uses_floats = any(v.dtype.startswith("float") for call in sequence.calls for v in call.inputs + call.outputs)
     return OperatorSource(

@@ -5,7 +5,16 @@ from collections.abc import Mapping, Sequence
 from tvm import ir, relax
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.relay_passes.graph import FunctionBuilder, Graph, is_tensor, operands, operator_name, with_main
+from tvm_tiny.relay_passes.composite import composites
+from tvm_tiny.relay_passes.graph import (
+    FunctionBuilder,
+    Graph,
+    has_fixed_shape,
+    is_tensor,
+    operands,
+    operator_name,
+    with_main,
+)
 
 from . import tolerances
 
@@ -23,30 +32,26 @@ def import_relax(source: ir.IRModule, shapes: Mapping[str, Sequence[int]]) -> ir
     module = with_main(source, main)
     for name, function in functions.items():
         module[module.get_global_var(name)] = function.without_attr("global_symbol")
+    for name, function in composites(source):  # fused already: a symbol keeps it from being inlined
+        module[name] = function.with_attr("global_symbol", name.name_hint)
     passes = [
         relax.transform.InlinePrivateFunctions(),
         relax.transform.CanonicalizeBindings(),
         relax.transform.DeadCodeElimination(),
     ]
     module = ir.transform.Sequential(passes)(module)
+    for name, function in composites(module):
+        module[name] = function.without_attr("global_symbol")
 
     graph, builder = Graph(module["main"]), FunctionBuilder()
     for variable, value in graph.bindings.items():
-        if not (operands(value) or isinstance(value, ir.Var | ir.GenericConst)) or not _is_fixed(variable.ty):
+        if not (operands(value) or isinstance(value, ir.Var | ir.GenericConst)) or not has_fixed_shape(variable.ty):
             raise InputError(
                 f"Variable {variable.name!r} is unsupported: it needs control flow, or its shape depends on the data. "
                 "Give a straight run of operators on tensors of fixed shape."
             )
         builder.bind(variable, value)
     return with_main(module, builder.finish(graph.function.params, graph.result).with_attr("global_symbol", "main"))
-
-
-def _is_fixed(kind: ir.Type) -> bool:
-    if isinstance(kind, ir.TupleType):
-        return all(map(_is_fixed, kind.fields))
-    if not isinstance(kind, relax.TensorType):
-        return True  # shapes and scalars that operators take
-    return isinstance(kind.shape, relax.ShapeExpr) and all(isinstance(n, ir.prim.IntImm) for n in kind.shape.values)
 
 
 def _symbolic_sizes(main: relax.Function, shapes: Mapping[str, Sequence[int]]) -> dict[ir.Var, int]:

@@ -1,0 +1,64 @@
+"""The compiler's passes, for a TVM pipeline of your own. Each leaves a module that stock TVM builds and runs."""
+
+from typing import Literal
+
+import tvm
+from tvm import ir
+
+from .options import Options, find_core
+from .relay_passes import choose_kernels, lower_composites
+from .relay_passes.accumulate_halves_in_float import AccumulateHalvesInFloat
+from .relay_passes.attach_intrinsics import AttachIntrinsics
+from .relay_passes.check_constants import CheckConstants
+from .relay_passes.fold_constants import FoldConstants
+from .relay_passes.fold_padding import FoldPadding
+from .relay_passes.fuse_float_layers import FuseFloatLayers
+from .relay_passes.fuse_layers import FuseLayers
+from .relay_passes.fuse_pattern import CKernel, FusePattern
+from .relay_passes.fuse_residual_adds import FuseResidualAdds
+from .relay_passes.lower_general import LowerGeneral
+from .relay_passes.make_quantisation_signed import MakeQuantisationSigned
+from .relay_passes.move_channels_last import MoveChannelsLast
+from .relay_passes.move_data_as_int8 import MoveDataAsInt8
+from .relay_passes.quantise_by_calibration import QuantiseByCalibration
+from .relay_passes.recognise_log_softmax import RecogniseLogSoftmax
+from .relay_passes.recognise_norms import RecogniseNorms
+from .relay_passes.remove_dead_channels import RemoveDeadChannels
+from .relay_passes.sink_transposes import SinkTransposes
+
+__all__ = [
+    "AccumulateHalvesInFloat",
+    "AttachIntrinsics",
+    "CKernel",
+    "CheckConstants",
+    "ChooseKernels",
+    "FoldConstants",
+    "FoldPadding",
+    "FuseFloatLayers",
+    "FuseLayers",
+    "FusePattern",
+    "FuseResidualAdds",
+    "LowerComposites",
+    "LowerGeneral",
+    "MakeQuantisationSigned",
+    "MoveChannelsLast",
+    "MoveDataAsInt8",
+    "QuantiseByCalibration",
+    "RecogniseLogSoftmax",
+    "RecogniseNorms",
+    "RemoveDeadChannels",
+    "SinkTransposes",
+]
+
+
+def ChooseKernels(
+    target: str | tvm.target.Target, *, optimize: Literal["speed", "size"] = "speed"
+) -> ir.transform.Pass:
+    """Chooses each fused layer's weight format and kernel."""
+    options = Options(find_core(target), optimize=optimize)
+    return choose_kernels.ChooseKernels(options.core, options.optimize)
+
+
+def LowerComposites(target: str | tvm.target.Target) -> ir.transform.Pass:
+    """Replaces each fused layer by the kernel that was chosen for this target, or else by the fastest."""
+    return lower_composites.LowerComposites(find_core(target))
