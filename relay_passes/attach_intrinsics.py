@@ -12,19 +12,20 @@ from tvm_tiny.schedules.tir_traversal import calls_to, collect, dtype_of, sequen
 _WHOLE = "tvm_tiny.scratch_is_whole"
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.AttachIntrinsics")
-class AttachIntrinsics:
+def AttachIntrinsics() -> ir.transform.Pass:
     """Our intrinsics are external calls, whose C only our emitter prints. With this, stock TVM builds and runs them."""
+    return tvm.transform.module_pass(_attach, opt_level=0, name="tvm_tiny.AttachIntrinsics")
 
-    def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
-        result = module.clone()
-        for name, function in module.functions_items():
-            if isinstance(function, tirx.PrimFunc) and (kernels := microkernels_of(function)):
-                result[name] = _keeping_scratch_whole(function)
-                for kernel in kernels:
-                    if kernel.symbol not in result:
-                        result[kernel.symbol] = _keeping_scratch_whole(_taking_pointers(kernel))
-        return result
+
+def _attach(module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
+    result = module.clone()
+    for name, function in module.functions_items():
+        if isinstance(function, tirx.PrimFunc) and (kernels := microkernels_of(function)):
+            result[name] = _keeping_scratch_whole(function)
+            for kernel in kernels:
+                if kernel.symbol not in result:
+                    result[kernel.symbol] = _keeping_scratch_whole(_taking_pointers(kernel))
+    return result
 
 
 def _keeping_scratch_whole(function: tirx.PrimFunc) -> tirx.PrimFunc:

@@ -67,6 +67,8 @@ def _probe(
     fused: ir.IRModule, graph: Graph, variable: ir.Var, by_name: dict[tuple[str, str, tuple[int, ...]], ir.Var]
 ) -> _Probe | None:
     value = graph.bindings[variable]
+    if variable.same_as(graph.result):  # only another name for the last layer
+        return None
     if isinstance(value, ir.Call) and isinstance(value.op, ir.GlobalVar):
         graph = Graph(fused[value.op])
         variable = graph.bindings[graph.result]

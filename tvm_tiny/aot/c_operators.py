@@ -80,9 +80,7 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
                 microkernels[kernel.symbol], twin = print_microkernel(kernel, support)
                 library_calls |= twin.library_calls
                 size += microkernel_bytes(kernel, program.core)
-        for source in imported_c(function):
-            size += 0 if source in imported else len(source) // _SOURCE_CHARACTERS_A_BYTE
-            imported[source] = None
+        imported |= dict.fromkeys(imported_c(function))
         try:
             printed = print_function(
                 function, support, aliased=bool(call.layer.in_place) or call.layer.lead is not None
@@ -111,6 +109,7 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
         *layers,
     ]
     text = "\n\n".join([*parts, f"{main_signature(program)};", "\n".join([*main, "  return 0;", "}\n"])])
+    size += sum(map(len, imported)) // _SOURCE_CHARACTERS_A_BYTE
     uses_floats = any(v.dtype.startswith("float") for call in sequence.calls for v in call.inputs + call.outputs)
     return OperatorSource(
         text, size + maths_bytes(support.maths, program.core) + library_bytes(library_calls, program.core, uses_floats)
