@@ -3,13 +3,15 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
 import tvm
 
+from .accuracy import Accuracy
 from .aot.emit import emit
 from .aot.program import Pool, Program
 from .aot.signature import signature
@@ -25,8 +27,12 @@ from .options import Options, find_core, parse_pools, parse_size
 from .pipeline import canonical_passes, fusion_passes, lowering_passes
 from .relay_passes.errors import ModelError
 from .relay_passes.kept_layers import check_layer_names
+from .report import measure_when_rendered
 from .samples import read_samples
 from .stages import Hooks, UserPasses
+from .verification import LayerCheck
+
+_MEASURED_SAMPLES = 16  # for the errors in a report
 
 
 def compile(
@@ -108,12 +114,20 @@ def compile(
         ram_budget_bytes=options.ram,
         flash_budget_bytes=options.flash,
     )
-    return Module(
-        dataclasses.replace(emitted.program, files=files),
-        report,
-        reference,
-        functools.partial(check_layers, canonical, fused),
-    )
+    check = functools.partial(check_layers, canonical, fused)
+    if samples is not None:
+        few = [array[:: math.ceil(len(array) / _MEASURED_SAMPLES)].copy() for array in samples]
+        measure_when_rendered(report, lambda: _accuracy_on_calibration(check, few))
+    return Module(dataclasses.replace(emitted.program, files=files), report, reference, check)
+
+
+def _accuracy_on_calibration(
+    check: Callable[[Sequence[np.ndarray]], tuple[LayerCheck, ...]], samples: Sequence[np.ndarray]
+) -> Accuracy:
+    try:
+        return Accuracy(source="calibration", samples=len(samples[0]), layers=check(samples))
+    except Error as error:  # the rest of the report is still wanted
+        return Accuracy(source="calibration", samples=0, failure=str(error))
 
 
 def _interface(source: Model, options: Options) -> Program:

@@ -1,11 +1,25 @@
 """What a compiled model needs, and what each layer became."""
 
+import dataclasses
+import functools
+import json
+import math
 import re
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
+from .accuracy import Accuracy
+from .errors import InputError
+from .report_page import render_page
+
+if TYPE_CHECKING:
+    from .verification import Verification
+
+JSON_VERSION = 1
 _NAME_WIDTH = 44
+_MEASURE = "_measure_on_calibration"  # an attribute but not a field, so it is never stored or compared
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +82,44 @@ class Report:
     def flash_bytes(self) -> int:
         return self.constant_bytes + self.estimated_code_bytes
 
+    def to_json(self, *, verification: "Verification | None" = None) -> str:
+        """The report as a versioned JSON object.
+
+        Errors come from `verification`, which has them by layer if `verify` was given `by_layer=True`. Without one, a
+        model that was just calibrated is measured on its calibration samples, which takes the host's C compiler.
+        """
+        return json.dumps(_map_leaves(_spell_infinity, self._document(verification)), indent=2, allow_nan=False) + "\n"
+
+    def to_html(self, *, verification: "Verification | None" = None) -> str:
+        """The report as one page that loads nothing else. Errors are found as for `to_json`."""
+        return render_page(_map_leaves(_as_printable, self._document(verification)))
+
+    def _document(self, verification: "Verification | None") -> dict[str, Any]:
+        accuracy = self._accuracy(verification)
+        checks = accuracy.by_layer(self.layers) if accuracy else [None] * len(self.layers)
+        if verification is not None and verification.layers and not any(checks):
+            raise InputError("The verification is of another model: no layer's name matches. Verify this module.")
+        fields = dataclasses.asdict(self)
+        for layer, check in zip(fields["layers"], checks, strict=True):
+            layer |= {"error": check and check.error, "input_error": check and check.input_error}
+        summary = accuracy and {key: value for key, value in dataclasses.asdict(accuracy).items() if key != "layers"}
+        totals = {"ram_bytes": self.ram_bytes, "flash_bytes": self.flash_bytes}
+        return {"version": JSON_VERSION, **totals, **fields, "accuracy": summary}
+
+    def _accuracy(self, verification: "Verification | None") -> Accuracy | None:
+        if verification is None:
+            return getattr(self, _MEASURE)() if hasattr(self, _MEASURE) else None
+        return Accuracy(
+            source="verification",
+            samples=verification.samples,
+            layers=verification.layers,
+            outputs=verification.outputs,
+            tolerance=verification.tolerance,
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != _MEASURE}
+
     def __str__(self) -> str:
         rows = [
             [
@@ -79,16 +131,20 @@ class Report:
             for layer in self.layers
         ]
         general = sum(layer.general for layer in self.layers)
+        is_mapped = any(buffer.kind == "output" for pool in self.pools for buffer in pool.buffers)
+        io = "in the arena" if is_mapped else f"{self.io_bytes:,}"
         lines = [
             table(["Layer", "Kernel", "Weights", "Constants", "Scratch", "Est. instr."], rows, numeric=(3, 4, 5)),
             "",
-            f"Target {self.target}",
-            f"Flash  {self.flash_bytes:,} bytes: constants {self.constant_bytes:,}, "
+            f"Target {self.target}" + (f" on {printable(self.board)}" if self.board else ""),
+            f"Flash  {self.flash_bytes:,}{_of(self.flash_budget_bytes)} bytes: constants {self.constant_bytes:,}, "
             f"code about {self.estimated_code_bytes:,}",
-            f"RAM    {self.ram_bytes:,} bytes: arena {self.arena_bytes:,} "
-            f"(lower bound {self.arena_lower_bound_bytes:,}), inputs and outputs {self.io_bytes:,}, "
+            f"RAM    {self.ram_bytes:,}{_of(self.ram_budget_bytes)} bytes: arena {self.arena_bytes:,} "
+            f"(lower bound {self.arena_lower_bound_bytes:,}), inputs and outputs {io}, "
             f"stack about {self.estimated_stack_bytes:,}",
         ]
+        if len(self.pools) > 1:
+            lines.append("Pools  " + ", ".join(f"{printable(pool.name)} {pool.size_bytes:,}" for pool in self.pools))
         if general:
             lines.append(
                 f"{general} of {len(self.layers)} layers took TVM's general path, which is slower than a tuned kernel."
@@ -101,6 +157,32 @@ class Report:
                 "which is slower than an integer kernel."
             )
         return "\n".join(lines)
+
+
+def measure_when_rendered(report: Report, measure: Callable[[], Accuracy]) -> None:
+    """Measuring takes seconds and a C compiler, so compiling does not do it."""
+    object.__setattr__(report, _MEASURE, functools.cache(measure))
+
+
+def _of(budget: int | None) -> str:
+    return "" if budget is None else f" of {budget:,}"
+
+
+def _map_leaves(function: Callable[[object], object], value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _map_leaves(function, member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [_map_leaves(function, member) for member in value]
+    return function(value)
+
+
+def _spell_infinity(value: object) -> object:
+    """JSON has no number for it."""
+    return "Infinity" if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _as_printable(value: object) -> object:
+    return printable(value) if isinstance(value, str) else value
 
 
 def printable(text: str) -> str:

@@ -5,16 +5,39 @@ from typing import Annotated
 
 import typer
 
-from tvm_tiny import Module
+from tvm_tiny import InputError, Module
+from tvm_tiny.aot.firmware import write_firmware
+from tvm_tiny.report import Report
+from tvm_tiny.safe_writing import write_files
 
 from .compile_options import compiling
+
+_RENDERINGS = {".json": Report.to_json, ".html": Report.to_html}
 
 
 @compiling
 def compile_command(
     module: Module,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .tar archive, or a folder.")] = Path("module.tar"),
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="A .tar archive, or a folder. By default module.tar, or tvmgen_<name>."),
+    ] = None,
+    output_format: Annotated[
+        str, typer.Option("--output-format", "-f", help="mlf (Model Library Format), cmake, arduino or zephyr.")
+    ] = "mlf",
+    report: Annotated[
+        list[Path] | None, typer.Option(help="Also write the report to this .json or .html file; may be repeated.")
+    ] = None,
 ) -> None:
-    """Compile a model and print its report."""
-    module.export(output)
-    print(f"{module.report}\nWrote {output}")
+    """Compile a model and print its report. The flags of `tvmc compile` are accepted too."""
+    for path in report or ():
+        if path.suffix.lower() not in _RENDERINGS:
+            raise InputError(f"Cannot tell the format of the report {path}. End its name in .json or .html.")
+    reports = {path: _RENDERINGS[path.suffix.lower()](module.report).encode() for path in report or ()}
+    output = output or Path("module.tar" if output_format == "mlf" else f"tvmgen_{module.report.module_name}")
+    if output_format == "mlf":
+        module.export(output)
+    else:
+        write_firmware(output, module._program, module.report, output_format)
+    write_files(reports)
+    print(f"{module.report}\nWrote {', '.join(map(str, [output, *reports]))}")

@@ -3,19 +3,29 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from tvm_tiny import InputError, Module, compile
+from tvm_tiny.named_boards import NAMED_BOARDS
 from tvm_tiny.schedules.cores import CORES
+
+from .tvmc_flags import SHORT_FLAGS, TVMC_FLAGS, Settings, apply_tvmc_flags
 
 
 def _compile(
+    tvmc_flags: Mapping[str, Sequence[str]],
     model: Annotated[Path, typer.Argument(help="The model file.", readable=False)],
-    target: Annotated[str, typer.Option(help=f"One of: {', '.join(CORES)}.")] = "cortex-m7",
+    target: Annotated[
+        str | None, typer.Option(help=f"One of: {', '.join(CORES)}. By default the board's core, or else cortex-m7.")
+    ] = None,
+    board: Annotated[
+        str | None, typer.Option(help=f"Sets the core and both budgets: {', '.join(b.name for b in NAMED_BOARDS)}.")
+    ] = None,
     calibration: Annotated[
         Path | None, typer.Option(help="Quantise to int8 with these samples.", readable=False)
     ] = None,
@@ -27,10 +37,20 @@ def _compile(
     optimize: Annotated[str, typer.Option(help="speed or size.")] = "speed",
     ram: Annotated[str | None, typer.Option(help="RAM budget, such as 320K.")] = None,
     flash: Annotated[str | None, typer.Option(help="Flash budget, such as 1M.")] = None,
+    workspace_pools: Annotated[
+        str | None, typer.Option(help="Pools that the caller provides for the arena, as sram or dtcm:64K,sram.")
+    ] = None,
+    constant_pool: Annotated[str | None, typer.Option(help="A pool that the caller provides for the weights.")] = None,
+    io_in_workspace: Annotated[
+        bool, typer.Option("--io-in-workspace", help="Place inputs and outputs in the arena, to save RAM.")
+    ] = False,
 ) -> Module:
-    return compile(
+    settings = Settings(target, _parse_pools(workspace_pools), io_in_workspace)
+    settings = apply_tvmc_flags(settings, tvmc_flags, has_board=board is not None)
+    module = compile(
         model,
-        target,
+        settings.target,
+        board=board,
         calibration=calibration,
         input_shapes=parse_input_shapes(input_shapes or ""),
         keep_float=keep_float or (),
@@ -38,22 +58,47 @@ def _compile(
         optimize=optimize,  # type: ignore[arg-type]
         ram=ram,
         flash=flash,
+        workspace_pools=settings.workspace_pools,
+        constant_pool=constant_pool,
+        io_in_workspace=settings.io_in_workspace,
     )
+    for note in settings.notes:
+        print(f"note: {note}", file=sys.stderr)
+    return module
 
 
 def compiling(command: Callable[..., None]) -> Callable[..., None]:
     """Gives a command these options in place of its first parameter, which receives the compiled module."""
-    shared = inspect.signature(_compile).parameters
+    _, *shared = inspect.signature(_compile).parameters.values()
+    hidden = {flag: _hidden_option(flag) for flag in TVMC_FLAGS}
     _, *own = inspect.signature(command).parameters.values()
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        command(_compile(**{name: options.pop(name) for name in shared}), **options)
+        tvmc_flags = {flag: options.pop(parameter.name) or () for flag, parameter in hidden.items()}
+        module = _compile(tvmc_flags, **{parameter.name: options.pop(parameter.name) for parameter in shared})
+        command(module, **options)
 
-    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own, *shared.values())]
+    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own, *shared, *hidden.values())]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
+
+
+def _hidden_option(flag: str) -> inspect.Parameter:
+    option = typer.Option(flag, *([SHORT_FLAGS[flag]] if flag in SHORT_FLAGS else []), hidden=True)
+    name = "tvmc" + flag.replace("-", "_")
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[list[str] | None, option]
+    )
+
+
+def _parse_pools(text: str | None) -> dict[str, str | None]:
+    entries = [] if text is None else [entry.partition(":") for entry in text.split(",")]
+    pools = {name.strip(): size if colon else None for name, colon, size in entries}
+    if len(pools) < len(entries):
+        raise InputError(f"--workspace-pools {text} names a pool twice. Give each its own name.")
+    return pools
 
 
 def parse_input_shapes(text: str) -> dict[str, list[int]]:
