@@ -29,10 +29,17 @@ _PRELUDE = """#include <math.h>
 #include <stdint.h>
 #include <string.h>
 
-/* A fused multiply-add would round differently from one core to the next. */
+/* A fused multiply-add would round differently from one core to the next. -ffast-math would also lose the infinities
+ * that masks use. */
 #ifdef __clang__
+#ifdef __FAST_MATH__
+#error "Clang cannot undo -ffast-math from within a file. Compile this one with -fno-fast-math."
+#endif
 #pragma STDC FP_CONTRACT OFF
 #elif defined(__GNUC__)
+#ifdef __FAST_MATH__
+#pragma GCC optimize("no-fast-math")
+#endif
 #pragma GCC optimize("fp-contract=off")
 #endif
 
@@ -49,7 +56,16 @@ _PRELUDE = """#include <math.h>
 #define TVMGEN_UNUSED __attribute__((unused))
 #define TVMGEN_INLINE static inline __attribute__((always_inline, unused))
 #define TVMGEN_KERNEL static __attribute__((noinline, unused))
-#define TVMGEN_NAKED static __attribute__((naked, unused))
+
+/* GCC would put stack canaries and profiling calls even ahead of a naked function's assembly, over its arguments. */
+#if defined(__clang__)
+#define TVMGEN_BARE no_stack_protector
+#elif __GNUC__ >= 11
+#define TVMGEN_BARE no_stack_protector, no_profile_instrument_function
+#else
+#define TVMGEN_BARE optimize("no-stack-protector")
+#endif
+#define TVMGEN_NAKED static __attribute__((naked, unused, no_instrument_function, TVMGEN_BARE))
 
 /* Layers reuse the arena's bytes under other types, so no access may move from one layer to another. */
 #ifdef TVM_TINY_PROFILE

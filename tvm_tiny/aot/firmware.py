@@ -62,6 +62,7 @@ project({library} LANGUAGES C)
 add_library({library} STATIC {" ".join(_sources(program))})
 target_include_directories({library} PUBLIC {INCLUDE_FOLDER})
 set_target_properties({library} PROPERTIES C_STANDARD 99)
+target_compile_options({library} PRIVATE -fno-fast-math)
 target_link_libraries({library} PRIVATE m)
 
 # Without a build type, CMake would not optimise at all.
