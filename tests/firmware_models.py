@@ -8,6 +8,8 @@ from onnx_builder import Builder
 
 import tvm_tiny
 
+TWO_POOLS = (("dtcm", 400), ("sram", None))
+
 
 @functools.cache
 def integer_model():
@@ -34,8 +36,11 @@ def float_model():
 
 
 @functools.cache
-def plain(model, target="host"):
-    return tvm_tiny.compile(model()[0], target)
+def compiled(model, target="host", **options):
+    """Pools with sizes are given as pairs, which can be hashed."""
+    if isinstance(options.get("workspace_pools"), tuple):
+        options["workspace_pools"] = dict(options["workspace_pools"])
+    return tvm_tiny.compile(model()[0], target, **options)
 
 
 @functools.cache
@@ -47,7 +52,7 @@ def expected(model, sample):
 
 @functools.cache
 def _results(model):
-    return plain(model).run(model()[1])
+    return compiled(model).run(model()[1])
 
 
 def c_array(name, data):

@@ -4,7 +4,7 @@ import json
 import tarfile
 
 import pytest
-from firmware_models import c_array, call, expected, float_model, integer_model, plain
+from firmware_models import TWO_POOLS, c_array, call, compiled, expected, float_model, integer_model
 from harness import STRICT
 from onnx_builder import Builder
 
@@ -49,7 +49,7 @@ def parts(module):
 @pytest.fixture(scope="module")
 def pair():
     return [
-        tvm_tiny.compile(model()[0], "host", module_name=name, workspace_pools="sram")
+        compiled(model, module_name=name, workspace_pools="sram")
         for name, model in (("a", integer_model), ("b", float_model))
     ]
 
@@ -63,7 +63,7 @@ def mapped():
 
 
 def test_the_default_interface_works_from_c_and_cpp_and_has_its_sections(tmp_path):
-    module = plain(integer_model)
+    module = compiled(integer_model)
     source = f"""
         #include "tvmgen_default.h"
         #include "tvmgen_default.h"
@@ -133,9 +133,9 @@ def test_each_module_of_an_archive_is_read_by_name(pair, tmp_path, name):
             read_archive(tmp_path / name, wanted)
 
 
-def relu(input_name="x", **options):
+def relu(input_name="x", size=2, **options):
     b = Builder()
-    return tvm_tiny.compile(b.model(b.Relu(b.float_input(2, name=input_name))), "host", **options)
+    return tvm_tiny.compile(b.model(b.Relu(b.float_input(size, name=input_name))), "host", **options)
 
 
 @pytest.mark.parametrize(("name", "tensor"), [("a", "y"), ("A", "y"), ("a_x", "0")])
@@ -174,17 +174,15 @@ def test_inputs_and_outputs_lie_in_a_shared_arena(mapped, tmp_path):
 
 
 def test_inputs_and_outputs_in_the_arena_save_ram(mapped):
-    apart = plain(integer_model).report
+    apart = compiled(integer_model).report
     assert mapped[0].report.ram_bytes == apart.ram_bytes - apart.io_bytes
-    assert mapped[1].report.ram_bytes < plain(float_model).report.ram_bytes
+    assert mapped[1].report.ram_bytes < compiled(float_model).report.ram_bytes
 
 
 def test_several_workspace_pools_and_a_constant_pool(tmp_path):
-    pools = {"dtcm": 400, "sram": None}
-    module = tvm_tiny.compile(float_model()[0], "host", workspace_pools=pools, constant_pool="qspi")
-    module_with_io = tvm_tiny.compile(
-        integer_model()[0], "host", module_name="a", workspace_pools=pools, constant_pool="qspi", io_in_workspace=True
-    )
+    options = {"workspace_pools": TWO_POOLS, "constant_pool": "qspi"}
+    module = compiled(float_model, **options)
+    module_with_io = compiled(integer_model, module_name="a", **options, io_in_workspace=True)
     assert all(pool.buffers for pool in module.report.pools + module_with_io.report.pools)
     source = """
         #include "tvmgen_default.h"
@@ -215,8 +213,8 @@ def test_several_workspace_pools_and_a_constant_pool(tmp_path):
 
 
 def test_a_pool_that_cannot_hold_the_model_is_named():
-    with pytest.raises(tvm_tiny.BudgetError, match=r"in the pool 'sram', [\d,]+ more than the budget of 64"):
-        tvm_tiny.compile(integer_model()[0], "host", workspace_pools={"dtcm": 64, "sram": 64})
+    with pytest.raises(tvm_tiny.BudgetError, match=r"in the pool 'sram', 96 more than the budget of 64.* x \(80\)"):
+        relu(size=20, workspace_pools={"dtcm": 64, "sram": 64}, io_in_workspace=True)
 
 
 def test_a_pool_that_is_not_needed_can_still_be_declared():
