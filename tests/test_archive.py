@@ -47,6 +47,9 @@ def test_a_loaded_module_runs_and_reports_as_the_compiled_one(tmp_path, name):
 def test_an_archive_of_format_version_1_still_opens():
     module = tvm_tiny.load(RELEASED / "format_1.tar")
     assert [layer.name for layer in module.report.layers] == ["relu"]
+    assert [(pool.name, [buffer.kind for buffer in pool.buffers]) for pool in module.report.pools] == [
+        ("sram", ["input", "output"])
+    ]
     np.testing.assert_array_equal(module.run(np.float32([-1, 2])), [0, 2])
 
 
@@ -57,6 +60,13 @@ def test_an_archive_from_a_later_release_asks_for_an_upgrade(tmp_path):
     path.write_text(json.dumps(metadata))
     with pytest.raises(tvm_tiny.InputError, match="Upgrade"):
         tvm_tiny.load(path.parent)
+
+
+def test_a_size_that_is_not_a_number_is_refused_on_loading(tmp_path):
+    path = tvm_tiny.load(RELEASED / "format_1.tar").export(tmp_path) / "metadata.json"
+    path.write_text(path.read_text().replace('"offset": 0', '"offset": "<b>"'))
+    with pytest.raises(tvm_tiny.InputError, match="not a compiled model"):
+        tvm_tiny.load(tmp_path)
 
 
 def test_a_folder_of_something_else_is_not_overwritten(tmp_path):

@@ -1,5 +1,6 @@
 import json
 import shlex
+from pathlib import Path
 
 import onnx
 import pytest
@@ -44,6 +45,13 @@ def test_each_board_has_a_known_core_and_names_of_its_own():
         assert board.core in CORES and all(find_board(name) is board for name in (board.name, *board.aliases))
     with pytest.raises(tvm_tiny.InputError, match=r"Unknown board 'uno'.*rp2040"):
         tvm_tiny.compile(relu(2), board="uno")
+
+
+def test_the_manual_gives_each_board_as_it_is():
+    manual = (Path(__file__).parents[1] / "docs/firmware.md").read_text(encoding="utf-8")
+    for board in NAMED_BOARDS:
+        aliases = "".join(f" `{alias}`," for alias in board.aliases).rstrip(",")
+        assert f"| `{board.name}` |{aliases} | `{board.core}` | {board.ram_kib} | {board.flash_kib} |" in manual
 
 
 def test_a_board_sets_the_core_and_budgets_and_options_override_it():

@@ -213,7 +213,7 @@ def test_several_workspace_pools_and_a_constant_pool(tmp_path):
 
 
 def test_a_pool_that_cannot_hold_the_model_is_named():
-    with pytest.raises(tvm_tiny.BudgetError, match=r"in the pool 'sram', 96 more than the budget of 64.* x \(80\)"):
+    with pytest.raises(tvm_tiny.BudgetError, match=r"in the pool 'sram', 16 more than the budget of 64.* x \(80\)"):
         relu(size=20, workspace_pools={"dtcm": 64, "sram": 64}, io_in_workspace=True)
 
 

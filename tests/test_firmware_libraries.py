@@ -10,15 +10,9 @@ from firmware_models import TWO_POOLS, c_array, call, compiled, expected, float_
 from harness import STRICT
 
 import tvm_tiny
-from tvm_tiny.aot.firmware import write_firmware
 
 BARE_METAL = Path(__file__).parent / "bare_metal"
 CORTEX_M4 = "-mthumb -mcpu=cortex-m4"
-
-
-def export(module, folder, format):
-    write_firmware(folder, module._program, module.report, format)
-    return folder
 
 
 def integer_module():
@@ -79,7 +73,7 @@ CMAKE_USE = "add_subdirectory(a)\nadd_subdirectory(b)\ntarget_link_libraries(app
 
 def test_cmake_libraries_run_on_the_host_optimised_by_default(application, tmp_path):
     for name, module in application.items():
-        export(module, tmp_path / name, "cmake")
+        module.export(tmp_path / name, format="cmake")
     commands = build(tmp_path, CMAKE_USE, "", cross=False).splitlines()
     call("build/app", folder=tmp_path)
     assert any("-O2" in command and "a_lib1.c" in command for command in commands)
@@ -88,7 +82,7 @@ def test_cmake_libraries_run_on_the_host_optimised_by_default(application, tmp_p
 
 def test_cmake_libraries_run_cross_compiled(application, tmp_path, cortex_m_tools):
     for name, module in application.items():
-        export(module, tmp_path / name, "cmake")
+        module.export(tmp_path / name, format="cmake")
     build(tmp_path, CMAKE_USE, f"{CORTEX_M4} -mfloat-abi=softfp -mfpu=fpv4-sp-d16 -Os -flto", cross=True)
     run_on_a_cortex_m4(tmp_path)
 
@@ -113,7 +107,7 @@ def test_zephyr_modules_configure_build_and_run(application, tmp_path, cortex_m_
     kconfig = 'config REQUIRES_FULL_LIBC\n  bool "libc"\nconfig FPU\n  bool "FPU"\nconfig CPU_HAS_FPU\n  def_bool y\n'
     lists = ""
     for name, module in application.items():
-        folder = export(module, tmp_path / name, "zephyr")
+        folder = module.export(tmp_path / name, format="zephyr")
         manifest = yaml.safe_load((folder / "zephyr/module.yml").read_text())
         assert manifest["name"] == f"tvmgen_{name}"
         kconfig += f'source "{folder / manifest["build"]["kconfig"]}"\n'
@@ -149,7 +143,7 @@ ARDUINO_CORE = """
 def test_an_arduino_library_and_its_example_run(tmp_path, pooled):
     options = {"workspace_pools": TWO_POOLS, "constant_pool": "qspi", "io_in_workspace": True}
     module = compiled(integer_model, module_name="a", **options) if pooled else integer_module()
-    export(module, tmp_path, "arduino")
+    module.export(tmp_path, format="arduino")
     properties = configparser.ConfigParser()
     properties.read_string("[library]\n" + (tmp_path / "library.properties").read_text())
     required = {"name", "version", "author", "maintainer", "sentence", "paragraph", "url"}
@@ -169,7 +163,7 @@ def test_an_arduino_library_and_its_example_run(tmp_path, pooled):
     ],
 )
 def test_sections_can_be_chosen_and_a_teensy_keeps_weights_in_flash(tmp_path, flags, sections):
-    call("cc", *flags, "-c", export(integer_module(), tmp_path, "arduino") / "src/a_lib0.c", folder=tmp_path)
+    call("cc", *flags, "-c", integer_module().export(tmp_path, format="arduino") / "src/a_lib0.c", folder=tmp_path)
     rows = [line.split() for line in call("objdump", "-t", "a_lib0.o", folder=tmp_path).splitlines()]
     assert sorted(row[-3] for row in rows if row and row[-1].startswith("global_")) == sections
 
@@ -179,17 +173,17 @@ def test_sections_can_be_chosen_and_a_teensy_keeps_weights_in_flash(tmp_path, fl
 )
 def test_a_library_replaces_itself_but_not_another_project(tmp_path, format, file):
     for _ in range(2):
-        export(integer_module(), tmp_path, format)
+        integer_module().export(tmp_path, format=format)
     with pytest.raises(tvm_tiny.InputError, match="would be lost"):
-        export(compiled(integer_model), tmp_path, format)
+        compiled(integer_model).export(tmp_path, format=format)
     (tmp_path / file).write_text("mine")
     with pytest.raises(tvm_tiny.InputError, match="would be lost"):
-        export(integer_module(), tmp_path, format)
+        integer_module().export(tmp_path, format=format)
     assert (tmp_path / file).read_text() == "mine" and not list(tmp_path.rglob("default*"))
 
 
 @pytest.mark.parametrize(("name", "format", "message"), [("m.tar", "cmake", "is a folder"), ("m", "so", "mlf, cmake")])
 def test_a_wrong_format_or_path_is_refused(tmp_path, name, format, message):
     with pytest.raises(tvm_tiny.InputError, match=message):
-        export(integer_module(), tmp_path / name, format)
+        integer_module().export(tmp_path / name, format=format)
     assert not list(tmp_path.iterdir())

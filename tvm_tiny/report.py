@@ -59,13 +59,13 @@ class PoolReport:
 class Report:
     """Sizes are exact, except for code and stack, which only a C compiler knows. `Module.profile` measures those."""
 
-    module_name: str = "default"
+    module_name: str
     target: str
     board: str | None = None
     ram_budget_bytes: int | None = None
     flash_budget_bytes: int | None = None
     layers: tuple[LayerReport, ...]
-    pools: tuple[PoolReport, ...] = ()  # the parts of the arena
+    pools: tuple[PoolReport, ...]  # the parts of the arena
     arena_bytes: int
     arena_lower_bound_bytes: int
     io_bytes: int  # the caller's input and output buffers; 0 if they lie in the arena

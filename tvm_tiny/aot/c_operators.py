@@ -31,13 +31,16 @@ _PRELUDE = """#include <math.h>
 
 /* A fused multiply-add would round differently from one core to the next. -ffast-math would also lose the infinities
  * that masks use. */
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#define TVMGEN_FAST_MATH
+#endif
 #ifdef __clang__
-#ifdef __FAST_MATH__
+#ifdef TVMGEN_FAST_MATH
 #error "Clang cannot undo -ffast-math from within a file. Compile this one with -fno-fast-math."
 #endif
 #pragma STDC FP_CONTRACT OFF
 #elif defined(__GNUC__)
-#ifdef __FAST_MATH__
+#ifdef TVMGEN_FAST_MATH
 #pragma GCC optimize("no-fast-math")
 #endif
 #pragma GCC optimize("fp-contract=off")

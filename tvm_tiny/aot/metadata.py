@@ -3,7 +3,8 @@
 import dataclasses
 import datetime
 from collections.abc import Mapping
-from typing import Any
+from types import GenericAlias
+from typing import Any, TypeVar
 
 from tvm_tiny.errors import InputError
 from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report
@@ -15,6 +16,7 @@ LIBRARY_FORMAT_VERSION = 7
 SECTION = "tvm_tiny"
 SECTION_VERSION = 1
 _CPU = 1
+_Record = TypeVar("_Record", Pool, BufferReport, LayerReport, PoolReport, Report)
 
 
 def describe(program: Program, report: Report, timestamp: int) -> dict[str, Any]:
@@ -70,9 +72,9 @@ def restore(name: str, module: Any, files: Mapping[str, str]) -> tuple[Program, 
         inputs,
         outputs,
         files,
-        workspace_pools=tuple(Pool(**pool) for pool in section.get("workspace_pools", ())),
-        constant_pool=Pool(**section["constant_pool"]) if section.get("constant_pool") else None,
-        io_in_workspace=bool(section.get("io_in_workspace")),
+        workspace_pools=tuple(_record(Pool, pool) for pool in section["workspace_pools"]),
+        constant_pool=_record(Pool, section["constant_pool"]) if section["constant_pool"] else None,
+        io_in_workspace=bool(section["io_in_workspace"]),
     )
     words = [name, *(tensor.member for tensor in inputs + outputs), *(pool.name for pool in program.external_pools)]
     if not all(f"_{word}".isidentifier() for word in words):
@@ -81,9 +83,18 @@ def restore(name: str, module: Any, files: Mapping[str, str]) -> tuple[Program, 
 
 
 def _restore_report(stored: Any) -> Report:
-    layers = tuple(LayerReport(**layer) for layer in stored["layers"])
+    layers = tuple(_record(LayerReport, layer) for layer in stored["layers"])
     pools = tuple(
-        PoolReport(**pool | {"buffers": tuple(BufferReport(**buffer) for buffer in pool["buffers"])})
-        for pool in stored.get("pools", ())
+        _record(PoolReport, pool | {"buffers": tuple(_record(BufferReport, buffer) for buffer in pool["buffers"])})
+        for pool in stored["pools"]
     )
-    return Report(**stored | {"layers": layers, "pools": pools})
+    return _record(Report, stored | {"layers": layers, "pools": pools})
+
+
+def _record(kind: type[_Record], values: Any) -> _Record:
+    """A value of the wrong type would otherwise fail much later, when it is printed."""
+    record = kind(**values)
+    for name, expected in kind.__annotations__.items():
+        if not isinstance(expected, GenericAlias) and not isinstance(getattr(record, name), expected):
+            raise TypeError(f"{name} has the wrong type")
+    return record

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from tvm_tiny import InputError, Module
-from tvm_tiny.aot.firmware import write_firmware
 from tvm_tiny.report import Report
 from tvm_tiny.safe_writing import write_files
 
@@ -35,9 +34,6 @@ def compile_command(
             raise InputError(f"Cannot tell the format of the report {path}. End its name in .json or .html.")
     reports = {path: _RENDERINGS[path.suffix.lower()](module.report).encode() for path in report or ()}
     output = output or Path("module.tar" if output_format == "mlf" else f"tvmgen_{module.report.module_name}")
-    if output_format == "mlf":
-        module.export(output)
-    else:
-        write_firmware(output, module._program, module.report, output_format)
+    module.export(output, format=output_format)  # type: ignore[arg-type]
     write_files(reports)
     print(f"{module.report}\nWrote {', '.join(map(str, [output, *reports]))}")
