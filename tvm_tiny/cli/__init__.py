@@ -8,6 +8,7 @@ import typer
 from tvm_tiny.errors import BudgetError, Error, VerificationError
 
 from .compile import compile_command
+from .micro import micro_app
 from .run import run_command
 from .verify import verify_command
 
@@ -22,6 +23,7 @@ app = typer.Typer(
 app.command("compile")(compile_command)
 app.command("verify")(verify_command)
 app.command("run")(run_command)
+app.add_typer(micro_app, name="micro")
 
 
 def main() -> None:

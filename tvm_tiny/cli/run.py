@@ -2,43 +2,112 @@
 
 import io
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 import typer
 
-from tvm_tiny import load
+from tvm_tiny import InputError, load
+from tvm_tiny.aot.program import Tensor
+from tvm_tiny.micro import GeneratedProject, Session
+from tvm_tiny.micro.api_client import SERVER_SCRIPT, ApiClient
+from tvm_tiny.micro.channels import DEFAULT_BAUD_RATE
 from tvm_tiny.safe_writing import write_files
+from tvm_tiny.samples import parse_samples
 
-Inputs = Annotated[
-    Path, typer.Option("--inputs", "-i", help="Samples, as .npz by input name, .npy or .csv.", readable=False)
-]
+from .micro import MoreOptions, ProjectOptions, parse_options
+
+_INPUTS = typer.Option("--inputs", "-i", help="Samples, as .npz by input name, .npy or .csv.", readable=False)
+_Fill = Literal["zeros", "ones", "random"]
+
+Inputs = Annotated[Path, _INPUTS]
+Port = Annotated[str | None, typer.Option(help="Run on the board at this serial port, which holds this model.")]
+BaudRate = Annotated[int, typer.Option(help="That port's speed.")]
 
 
 def run_command(
-    archive: Annotated[Path, typer.Argument(help="What compile wrote.", readable=False)],
-    inputs: Inputs,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write a .npz rather than print.")] = None,
+    archive: Annotated[Path, typer.Argument(help="What compile wrote, or a built project.", readable=False)],
+    more: MoreOptions = None,
+    inputs: Annotated[Path | None, _INPUTS] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "--outputs", "-o", help="Write a .npz rather than print.")
+    ] = None,
     profile: Annotated[bool, typer.Option("--profile", help="Measure each layer's instructions.")] = False,
+    port: Port = None,
+    baud_rate: BaudRate = DEFAULT_BAUD_RATE,
+    module_name: Annotated[str | None, typer.Option(help="Which module, if the archive holds several.")] = None,
+    fill_mode: Annotated[_Fill | None, typer.Option(help="Make up one sample, in place of --inputs.")] = None,
+    print_top: Annotated[int | None, typer.Option(min=1, help="Print only each output's N largest values.")] = None,
+    device: Annotated[Literal["micro"] | None, typer.Option(help="Run a project's firmware, as in tvmc.")] = None,
+    project_option: ProjectOptions = None,
 ) -> None:
-    """Run a compiled model on the emulated core."""
-    module = load(archive)
-    measured = module.profile(inputs) if profile else None
-    results = module.run(inputs)
-    arrays = dict(
-        zip(
-            (tensor.name for tensor in module.outputs),
-            results if isinstance(results, tuple) else [results],
-            strict=True,
-        )
-    )
-    if output is None:
-        print("\n".join(f"{name!r}:\n{array}" for name, array in arrays.items()))
+    """Run a compiled model on the emulated core or on a board."""
+    if (inputs is None) == (fill_mode is None):
+        raise InputError("Give the samples in one way: with --inputs, or with --fill-mode.")
+    settings, measured = [*(project_option or []), *(more or [])], None
+    if device or (archive / SERVER_SCRIPT).is_file():
+        if profile or port or module_name:
+            raise InputError(
+                "A project runs as it was built, so it takes no --profile, --port or --module-name. "
+                f"Use --project-option, or run {archive / 'model.tar'} without --device."
+            )
+        tensors, results, single = _run_project(archive, settings, inputs, fill_mode)
     else:
+        if settings:
+            raise InputError(f"{settings[0]!r} is not expected, since {archive} is not a project. Leave it out.")
+        module = load(archive, module_name=module_name)
+        samples = inputs or _made_up(module.inputs, fill_mode)
+        measured = module.profile(samples, port=port, baud_rate=baud_rate) if profile else None
+        given = module.run(samples, port=port, baud_rate=baud_rate)
+        tensors, results = module.outputs, given if isinstance(given, tuple) else (given,)
+        single = results[0].shape == tensors[0].shape
+    arrays = {tensor.name: array for tensor, array in zip(tensors, results, strict=True)}
+    if output is not None:
         write_files({output: _as_npz(arrays)})
+    if print_top:
+        print("\n".join(f"{name!r}:\n{_largest(array, print_top, single)}" for name, array in arrays.items()))
+    elif output is None:
+        print("\n".join(f"{name!r}:\n{array}" for name, array in arrays.items()))
     if measured:
         print(measured)
+
+
+def _run_project(
+    folder: Path, settings: Sequence[str], inputs: Path | None, fill: _Fill | None
+) -> tuple[tuple[Tensor, ...], tuple[np.ndarray, ...], bool]:
+    """The outputs, their values, and whether those lack a sample axis."""
+    with ApiClient(folder) as client:
+        project = GeneratedProject(client, parse_options(client, settings))
+        with Session(project.transport(), str(folder)) as session:
+            device = session.get_system_lib()
+            model = device.description
+            samples = parse_samples(inputs or _made_up(model.inputs, fill), model.inputs)
+            results = device.run(samples.arrays, len(samples.arrays[0]) if samples.arrays else 1).outputs
+    return model.outputs, tuple(array[0, ...] if samples.single else array for array in results), samples.single
+
+
+def _made_up(tensors: Sequence[Tensor], fill: _Fill | None) -> dict[str, np.ndarray]:
+    """Random floats lie in [-1, 1) and random bytes take any value. Wider integers may be indices, so are 0 or 1."""
+    generator, arrays = np.random.default_rng(), {}
+    for tensor in tensors:
+        dtype = np.dtype(tensor.dtype)
+        if fill != "random":
+            values = np.full(tensor.shape, fill == "ones")
+        elif dtype.kind in "biu":
+            values = generator.integers(0, 256 if dtype.name.endswith("int8") else 2, tensor.shape)
+        else:
+            values = generator.uniform(-1, 1, tensor.shape)
+        arrays[tensor.name] = np.asarray(values).astype(dtype)
+    return arrays
+
+
+def _largest(array: np.ndarray, count: int, single: bool) -> str:
+    """A line for each sample, of indices into the flattened output and their values."""
+    rows = [array.ravel()] if single else [sample.ravel() for sample in array]
+    orders = [np.argsort(-row.astype(np.float64), kind="stable")[:count] for row in rows]
+    return "\n".join(", ".join(f"[{i}] {row[i]!s}" for i in order) for row, order in zip(rows, orders, strict=True))
 
 
 def _as_npz(arrays: dict[str, np.ndarray]) -> bytes:

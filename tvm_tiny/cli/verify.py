@@ -5,10 +5,11 @@ from typing import Annotated
 import typer
 
 from tvm_tiny import Module
+from tvm_tiny.micro.channels import DEFAULT_BAUD_RATE
 from tvm_tiny.samples import read_samples
 
 from .compile_options import compiling
-from .run import Inputs
+from .run import BaudRate, Inputs, Port
 
 
 @compiling
@@ -17,8 +18,10 @@ def verify_command(
     inputs: Inputs,
     tolerance: Annotated[float | None, typer.Option(help="The largest relative L2 error that passes.")] = None,
     by_layer: Annotated[bool, typer.Option("--by-layer", help="Also give the error after each layer.")] = False,
+    port: Port = None,
+    baud_rate: BaudRate = DEFAULT_BAUD_RATE,
 ) -> None:
-    """Compile a model, run it on the emulated core, and compare it with the source model."""
+    """Compile a model, run it on the emulated core or a board, and compare it with the source model."""
     read_samples(inputs, module.inputs)  # so that bad samples are the only thing printed
     print(f"{module.report}\n")
-    module.verify(inputs, tolerance=tolerance, by_layer=by_layer)
+    module.verify(inputs, tolerance=tolerance, by_layer=by_layer, port=port, baud_rate=baud_rate)

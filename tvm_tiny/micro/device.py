@@ -7,11 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
+from tvm_tiny.aot.program import Program
 from tvm_tiny.errors import InputError, RunError
 from tvm_tiny.micro.channels import Channel
 from tvm_tiny.micro.diagnosis import explain_verdict
 from tvm_tiny.micro.link import FaultError, Link, Request, time_limit
-from tvm_tiny.micro.protocol import GREETING, LAYER_COST, VERDICT, Description, Greeting, Kind, Outcome, Verdict
+from tvm_tiny.micro.protocol import (
+    GREETING,
+    LAYER_COST,
+    VERDICT,
+    Description,
+    Greeting,
+    Kind,
+    Outcome,
+    Verdict,
+    fingerprint,
+)
 
 REPLY_SECONDS = 10.0  # for all but running the model; enough for a board that restarts when its port opens
 
@@ -41,10 +52,25 @@ class Device:
         with self._connecting():
             self.greeting = self._greet()
             self.description = Description.decode(self._read(Kind.READ_DESCRIPTION, self.greeting.description_bytes))
-        self._in_step = True
+        self._in_step, self._is_open = True, True
+
+    def close(self) -> None:
+        """The channel is its owner's to close."""
+        self._is_open = False
+
+    def require(self, program: Program) -> None:
+        if self.greeting.fingerprint != fingerprint(program):
+            raise InputError(
+                f"The firmware on {self._place} was built from another model, or with other options or another "
+                f"release: it holds {self.description.name!r} for {self.description.target}, whose sources hash to "
+                f"{self.greeting.fingerprint.hex()[:8]}, not {fingerprint(program).hex()[:8]}. "
+                "Generate a project from this model, then build and flash it."
+            )
 
     def run(self, inputs: Sequence[np.ndarray], samples: int, *, profile: bool = False) -> Results:
         """`inputs` are in the model's order and types, each with a leading sample axis."""
+        if not self._is_open:
+            raise InputError("The session has ended. Run the model inside its `with` statement.")
         if not self._in_step:
             with self._connecting():
                 if self._greet() != self.greeting:

@@ -16,7 +16,7 @@ from tvm_tiny.micro.build import build
 from tvm_tiny.micro.channels import ChannelClosedError, ProcessChannel, SerialChannel
 from tvm_tiny.micro.device import REPLY_SECONDS, Device
 from tvm_tiny.micro.link import time_limit
-from tvm_tiny.micro.protocol import Description, fingerprint
+from tvm_tiny.micro.protocol import Description
 from tvm_tiny.micro.toolchain import BuildOptions, find_emulator
 
 _DEFAULT_OPTIONS = BuildOptions()
@@ -91,13 +91,7 @@ def execute_on_port(
     samples, seconds = _count_samples(program, inputs), min(time_limit(REPLY_SECONDS), REPLY_SECONDS)
     with contextlib.closing(SerialChannel(port, baud_rate)) as channel:
         device = Device(channel, os.fspath(port), start_seconds=seconds, reply_seconds=seconds)
-        if device.greeting.fingerprint != fingerprint(program):
-            raise InputError(
-                f"The firmware on {port} was built from another model, or with other options or another release: "
-                f"it holds {device.description.name!r} for {device.description.target}, whose sources hash to "
-                f"{device.greeting.fingerprint.hex()[:8]}, not {fingerprint(program).hex()[:8]}. "
-                "Generate a project from this model, then build and flash it."
-            )
+        device.require(program)
         if profile and not device.greeting.max_layers:
             raise _cannot_profile(port)
         results = device.run(inputs, samples, profile=profile)

@@ -1,0 +1,1 @@
+"""Project API templates. Each folder holds the script that a client starts."""
