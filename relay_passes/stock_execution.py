@@ -9,11 +9,14 @@ from tvm import ir, relax, s_tir, tirx
 
 from tvm_tiny.schedules.checked_index import guard_indices
 from tvm_tiny.schedules.footprint import microkernels_of
+from tvm_tiny.schedules.general import estimate_instructions
 from tvm_tiny.schedules.microkernel import find_microkernel
 
 from .attach_intrinsics import AttachIntrinsics
 from .graph import FunctionBuilder, Graph, with_main
 from .legalise_operators import legalise_operators
+
+_WORTH_OPTIMISING = 1e9  # estimated instructions, below which LLVM's optimiser takes longer than it saves
 
 
 def exposing(module: ir.IRModule, tensors: Sequence[ir.Var]) -> ir.IRModule:
@@ -35,7 +38,10 @@ def run_each(module: ir.IRModule, samples: Sequence[np.ndarray]) -> Iterator[lis
             and not find_microkernel(name.name_hint)
         ):
             legalised[name] = _for_this_machine(function)
-    machine = relax.VirtualMachine(tvm.compile(AttachIntrinsics()(legalised), target="llvm"), tvm.cpu())
+    work = sum(estimate_instructions(f) for f in legalised.functions.values() if isinstance(f, tirx.PrimFunc))
+    is_brief = work * (len(samples[0]) if samples else 1) < _WORTH_OPTIMISING
+    target = tvm.target.Target({"kind": "llvm", "opt-level": 0 if is_brief else 2})
+    machine = relax.VirtualMachine(tvm.compile(AttachIntrinsics()(legalised), target=target), tvm.cpu())
     for sample in zip(*samples, strict=True) if samples else [()]:
         results = machine["main"](*(tvm.runtime.tensor(np.array(array, order="C")) for array in sample))
         yield [np.from_dlpack(result) for result in ([results] if isinstance(results, tvm.runtime.Tensor) else results)]

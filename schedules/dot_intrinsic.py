@@ -3,8 +3,8 @@
 import functools
 
 from tvm import s_tir, tirx
-from tvm.script import tirx as T
 
+from . import script as T
 from .cores import Isa
 from .dsp.dot_products import dot_products as dsp_body
 from .helium.dot_products import dot_products as helium_body

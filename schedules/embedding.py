@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import tirx
-from tvm.script import tirx as T
 
+from . import script as T
 from .checked_index import checked_index
 from .cores import Core, Isa
 from .dsp import bytewise as dsp

@@ -4,8 +4,7 @@ import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tvm.script import tirx as T
-
+from . import script as T
 from .cores import Core, Isa
 from .dsp import bytewise as dsp
 from .helium import bytewise as helium

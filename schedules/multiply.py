@@ -4,8 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from tvm.script import tirx as T
-
+from . import script as T
 from .assembly import Assembly
 from .cores import Core, Isa
 from .dsp import pairwise as dsp

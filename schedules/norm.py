@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from tvm.script import tirx as T
 
+from . import script as T
 from .assembly import Assembly
 from .cores import Core, Isa
 from .dsp import norm as dsp

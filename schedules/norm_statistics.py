@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from . import script as T
 from .assembly import Assembly
 
 MAX_WIDTH = 2**14  # so that the least spread above zero reaches the upper word

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from . import script as T
 from .cores import Isa
 from .requantisation import Requantisation, doubling_high_multiply
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from . import script as T
 from .assembly import Assembly
 from .cores import Core, Isa
 from .dsp import softmax as dsp

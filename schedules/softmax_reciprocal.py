@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass
 
 from tvm import ir
-from tvm.script import tirx as T
 
+from . import script as T
 from .assembly import Assembly
 
 EXPONENTIAL_BITS = 26

@@ -1,7 +1,8 @@
 """The indices of the largest or smallest elements along an axis. TVM's own sort needs its runtime."""
 
 from tvm import tirx
-from tvm.script import tirx as T
+
+from . import script as T
 
 
 def top_k_indices(shape: tuple[int, int, int], dtype: str, count: int, *, largest: bool) -> tirx.PrimFunc:
@@ -9,7 +10,7 @@ def top_k_indices(shape: tuple[int, int, int], dtype: str, count: int, *, larges
     outer, extent, inner = shape
     beats = tirx.GT if largest else tirx.LT
 
-    @T.prim_func(s_tir=True, private=True)
+    @T.prim_func(s_tir=True)
     def top_k(x: T.Buffer(shape, dtype), best: T.Buffer((outer, count, inner), "int64")) -> None:
         for row, column, index in T.grid(outer, inner, extent):
             slot: T.int32 = T.min(index, count)

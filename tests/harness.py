@@ -41,7 +41,9 @@ def fused(model, calibration=None):
 
 def run_with_stock_tvm(module, samples):
     """The first output of a Relax module, for a dictionary of samples."""
-    machine = relax.VirtualMachine(tvm.compile(legalise_operators()(module), target="llvm"), tvm.cpu())
+    machine = relax.VirtualMachine(
+        tvm.compile(legalise_operators()(module), tvm.target.Target({"kind": "llvm", "opt-level": 0})), tvm.cpu()
+    )
     results = [
         machine["main"](*map(tvm.runtime.tensor, map(np.asarray, sample)))
         for sample in zip(*samples.values(), strict=True)

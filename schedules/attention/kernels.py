@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.requantisation import doubling_high_multiply, saturate
 

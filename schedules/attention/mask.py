@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
+
+from tvm_tiny.schedules import script as T
 
 from .view import Index, Parameters, View
 

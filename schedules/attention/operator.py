@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.dsp import attention as dsp
 from tvm_tiny.schedules.helium import attention as helium
@@ -134,7 +134,7 @@ def _build(attention: Attention, numerics: Numerics, geometry: Geometry, variant
         view, shape = operands[index]
         return Matrices(T.alloc_buffer((shape[0] * shape[1],), "int8"), view) if shape else sources[index]
 
-    @T.prim_func(check_well_formed=False)
+    @T.prim_func
     def layer() -> None:
         listed = T.alloc_buffer((geometry.padded_keys,), "uint16")
         logits = T.alloc_buffer((2 * geometry.logit_stride,), "int32")

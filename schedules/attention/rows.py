@@ -2,8 +2,8 @@
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.requantisation import doubling_high_multiply, fixed_point
 
 from .kernels import shifted, wide

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tvm import tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.packed_stream import read_int32, read_uint8
 from tvm_tiny.schedules.requantiser import requantise

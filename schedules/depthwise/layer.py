@@ -2,8 +2,7 @@
 
 import math
 
-from tvm.script import tirx as T
-
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.linear.patches import Patches
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Kernel

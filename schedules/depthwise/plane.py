@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.linear.patches import Patches, Sweep
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.attention.mask import Mask, MaskReader, common_band
 from tvm_tiny.schedules.attention.view import Index, Parameters, View
 from tvm_tiny.schedules.cores import Core
@@ -95,7 +95,7 @@ class FloatAttention(Operator):
         exponentiate = exponentials(late_gain if is_masked else gain * late_gain)
         distinct_rows = block if reader.varies else 1
 
-        @T.prim_func(check_well_formed=False)
+        @T.prim_func
         def layer() -> None:
             scores = T.alloc_buffer((block * key_count,), "float32")
             factors = T.alloc_local((block,), "float32")

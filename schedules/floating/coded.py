@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.packed_stream import read_uint8
 

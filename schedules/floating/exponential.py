@@ -4,7 +4,8 @@ import functools
 from collections.abc import Sequence
 
 from tvm import ir
-from tvm.script import tirx as T
+
+from tvm_tiny.schedules import script as T
 
 LEAST_POWER, INFINITE_POWER = -126, 128
 

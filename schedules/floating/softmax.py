@@ -5,8 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tvm.script import tirx as T
-
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.packed_stream import read_int32, read_uint8
 

@@ -4,8 +4,8 @@ import abc
 from dataclasses import dataclass
 
 import numpy as np
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.microkernel import Microkernel
 
 from .tile import pointer, unused

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.microkernel import Microkernel
 
 # A tile's sums and operands must fit 32 float registers, and its pointers the integer ones.

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Iterator
 
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.dsp import sparse as dsp
 from tvm_tiny.schedules.helium import sparse as helium

@@ -8,8 +8,8 @@ A query's record is its low bytes, one for each listed key, and then the sums fo
 from functools import cache, partial
 
 from tvm import tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.attention.assembly import PANEL, Frame, microkernel, to_next_panel
 from tvm_tiny.schedules.attention.kernels import ANY_SIZE, Geometry, normalised, round_up, wide

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tvm import tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.dsp import bytewise as dsp_bytewise

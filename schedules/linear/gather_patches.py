@@ -1,8 +1,8 @@
 """Copies a convolution's patches into rows, with the input's zero point for padding."""
 
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.microkernel import Microkernel
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tvm import ir
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.add import Add
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.footprint import microkernels_of

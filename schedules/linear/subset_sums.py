@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.dsp import subset_sums as dsp
 from tvm_tiny.schedules.microkernel import Microkernel

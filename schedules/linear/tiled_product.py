@@ -5,8 +5,8 @@ import functools
 from collections.abc import Callable, Iterator
 
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.dsp import tiled_product as dsp

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.dsp import column_sums as dsp
 from tvm_tiny.schedules.helium import column_sums as helium

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tvm.script import tirx as T
-
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 from tvm_tiny.schedules.quantisation import Quantisation

@@ -4,8 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from tvm.script import tirx as T
-
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.dsp import rescaled_add as dsp
