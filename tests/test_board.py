@@ -1,5 +1,6 @@
 """The template for a real board, with start-up code of the user's own, and QEMU's UART as the board."""
 
+import contextlib
 import re
 import shlex
 import subprocess
@@ -14,7 +15,7 @@ import tvm_tiny
 from tvm_tiny import micro
 from tvm_tiny.micro.api_server import Handler
 from tvm_tiny.micro.process import Tethered
-from tvm_tiny.micro.toolchain import compiler_command, find_emulator
+from tvm_tiny.micro.toolchain import compiler_command, find_emulator, function_at
 from tvm_tiny.schedules.cores import CORES
 
 TARGET = "cortex-m0plus"
@@ -40,16 +41,27 @@ ASSERT(bss_end < 0x20001800, "too much RAM")
 """
 SOURCES = "-Iserver -Imodel/codegen/host/include server/*.c model/codegen/host/src/*.c"
 STRICT = "-Wall -Wextra -Werror -DTVM_TINY_PROFILE"
+FAULTY = """
+#include "tvmgen_default.h"
+int32_t __real_tvmgen_default_run(void *, void *);
+int32_t __wrap_tvmgen_default_run(struct tvmgen_default_inputs *inputs, void *outputs) {
+  if (*(int32_t *)inputs->bias == 0) __builtin_trap();
+  return __real_tvmgen_default_run(inputs, outputs);
+}
+"""
+
+
+def build_command():
+    return (
+        f"{shlex.join(compiler_command(CORES[TARGET]))} -Os {STRICT} -DTVM_TINY_FRAME_BYTES=32 {SOURCES} "
+        "example/port_uart.c startup.c -nostartfiles --specs=nano.specs -Tboard.ld -lm"
+    )
 
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
     folder = tmp_path_factory.mktemp("board") / "project"
-    options = {
-        "build_command": f"{shlex.join(compiler_command(CORES[TARGET]))} -Os {STRICT} -DTVM_TINY_FRAME_BYTES=32 "
-        f"{SOURCES} example/port_uart.c startup.c -nostartfiles --specs=nano.specs -Tboard.ld -lm -o built.elf",
-        "flash_command": "cp built.elf flashed.elf",
-    }
+    options = {"build_command": f"{build_command()} -o built.elf", "flash_command": "cp built.elf flashed.elf"}
     template = Handler("board", Path(micro.get_microtvm_template_projects("board")))
     template.generate_project(str(small_module(TARGET).export(folder.with_name("m.tar"))), "", str(folder), options)
     (folder / "startup.c").write_text(STARTUP)
@@ -60,14 +72,23 @@ def project(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
-def port(project):
+@contextlib.contextmanager
+def powered(image):
+    """Gives the board's serial port."""
     command = [find_emulator(), "-M", "mps2-an385", "-display", "none", "-monitor", "none", "-nic", "none"]
-    command += ["-icount", "shift=0", "-serial", "pty", "-kernel", project / "flashed.elf"]
+    command += ["-icount", "shift=0", "-serial", "pty", "-kernel", image]
     qemu = Tethered(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
     with qemu.process:
-        yield re.search(r"/dev/\S+", qemu.process.stdout.readline().decode())[0]
-        qemu.stop()
+        try:
+            yield re.search(r"/dev/\S+", qemu.process.stdout.readline().decode())[0]
+        finally:
+            qemu.stop()
+
+
+@pytest.fixture
+def port(project):
+    with powered(project / "flashed.elf") as name:
+        yield name
 
 
 def test_firmware_flashed_once_serves_verify_run_and_profile(port, tmp_path, monkeypatch, capfd):
@@ -95,10 +116,17 @@ def test_firmware_flashed_once_serves_verify_run_and_profile(port, tmp_path, mon
     assert 0.7 < 40 * cycles / instructions < 1.5
 
 
-def test_a_session_reaches_the_board(project, port):
+def test_a_session_hears_of_a_hard_fault_and_carries_on(project):
     samples = {name: array[0] for name, array in small_model()[1].items()}
-    with micro.Session(HandlerTransport(Handler("board", project), {"port": port})) as session:
+    (project / "faulty.c").write_text(FAULTY)
+    server = Handler("board", project)
+    server.build({"build_command": f"{build_command()} faulty.c -Wl,--wrap=tvmgen_default_run -o faulty.elf"})
+    with powered(project / "faulty.elf") as port, micro.Session(HandlerTransport(server, {"port": port})) as session:
         executor = micro.create_local_aot_executor(session)
+        with pytest.raises(tvm_tiny.RunError, match="the core faulted") as error:
+            executor.run()
+        address = int(re.search(r"at (0x\w+)", str(error.value))[1], 16)
+        assert function_at(project / "faulty.elf", address) == "__wrap_tvmgen_default_run"
         executor.run(**samples)
     np.testing.assert_allclose(executor.get_output("sum").numpy(), reference(samples)[1], rtol=1e-5)
 

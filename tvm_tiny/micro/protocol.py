@@ -7,7 +7,7 @@ import json
 import struct
 from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,11 +82,14 @@ class Description:
     @classmethod
     def decode(cls, content: bytes) -> "Description":
         fields = json.loads(content)
-        inputs, outputs = (
-            tuple(Tensor(**tensor | {"shape": tuple(tensor["shape"])}) for tensor in fields[key])
-            for key in ("inputs", "outputs")
-        )
+        inputs, outputs = (tuple(map(_tensor, fields[key])) for key in ("inputs", "outputs"))
         return cls(fields["name"], fields["target"], inputs, outputs, fields["seconds"])
+
+
+def _tensor(fields: dict[str, Any]) -> Tensor:
+    """A later release may add keys."""
+    known = {field.name: fields[field.name] for field in dataclasses.fields(Tensor) if field.name in fields}
+    return Tensor(**known | {"shape": tuple(fields["shape"])})
 
 
 def c_files(program: Program) -> dict[str, str]:
