@@ -4,12 +4,16 @@ import configparser
 from pathlib import Path
 
 import kconfiglib
+import numpy as np
 import pytest
 import yaml
 from firmware_models import TWO_POOLS, c_array, call, compiled, expected, float_model, integer_model
 from harness import STRICT
+from onnx_builder import Builder
 
 import tvm_tiny
+from tvm_tiny.micro.runner import execute
+from tvm_tiny.micro.toolchain import BuildOptions
 
 BARE_METAL = Path(__file__).parent / "bare_metal"
 CORTEX_M4 = "-mthumb -mcpu=cortex-m4"
@@ -117,10 +121,20 @@ def test_zephyr_modules_configure_build_and_run(application, tmp_path, cortex_m_
     enabled = [symbol.name for symbol in configuration.unique_defined_syms if symbol.str_value == "y"]
     assert {"REQUIRES_FULL_LIBC", "FPU"} < set(enabled) and not configuration.warnings
     settings = "".join(f"set(CONFIG_{name} y)\n" for name in enabled)
-    # As with CONFIG_STACK_CANARIES and no FPU. The last flag stands for an application that asks for it.
-    flags = f"{CORTEX_M4} -Os -std=c99 -ffreestanding -fno-common -fstack-protector-all -Wdouble-promotion -ffast-math"
+    # As with CONFIG_STACK_CANARIES and no FPU.
+    flags = f"{CORTEX_M4} -Os -std=c99 -ffreestanding -fno-common -fstack-protector-all -Wdouble-promotion"
     build(tmp_path, ZEPHYR_COMMANDS + settings + lists, flags, cross=True)
     run_on_a_cortex_m4(tmp_path)
+
+
+def test_fast_math_is_undone_by_gcc_and_refused_by_clang():
+    b = Builder()
+    x = b.input(np.float32([[np.nan, 1, np.inf]]))
+    program = tvm_tiny.compile(b.model(b.IsNaN(b.Add(x, 1.0))), "host")._program
+    (result,) = execute(program, [b.samples[x]], BuildOptions("gcc", "-Ofast")).outputs
+    assert result.tolist() == [[True, False, False]]
+    with pytest.raises(tvm_tiny.ToolchainError, match="-fno-fast-math"):
+        execute(program, [b.samples[x]], BuildOptions("clang", flags=("-ffast-math",)))
 
 
 ARDUINO_CORE = """

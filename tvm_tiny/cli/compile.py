@@ -25,7 +25,8 @@ def compile_command(
         str, typer.Option("--output-format", "-f", help="mlf (Model Library Format), cmake, arduino or zephyr.")
     ] = "mlf",
     report: Annotated[
-        list[Path] | None, typer.Option(help="Also write the report to this .json or .html file; may be repeated.")
+        list[Path] | None,
+        typer.Option(metavar="<path>", help="Also write the report to this .json or .html file; may be repeated."),
     ] = None,
 ) -> None:
     """Compile a model and print its report. The flags of `tvmc compile` are accepted too."""
