@@ -41,10 +41,3 @@ def clamp_inside_int8(asm: Assembly, total: str, low: int, high: int) -> None:
         if limit != widest:
             move = f"mov{beyond} {total}, #{limit}" if limit >= 0 else f"mvn{beyond} {total}, #{~limit}"
             asm(f"cmp {total}, #{limit}" if limit >= 0 else f"cmn {total}, #{-limit}", f"it {beyond}", move)
-
-
-def requantise_cost(requantiser: Requantiser) -> int:
-    """Instructions."""
-    asm = Assembly(requantiser.isa)
-    requantise(asm, requantiser, "r0", "r1", "r2", "r3")
-    return len(asm.lines())

@@ -8,14 +8,15 @@ import numpy as np
 
 from tvm_tiny.schedules.assembly import Assembly, register_list
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.linear.run_length import RunLengths
 from tvm_tiny.schedules.requantiser import Requantiser
 
-from .requantisation import requantise, requantise_cost
-from .streaming import unrolled
+from .requantisation import requantise
+from .streaming import load_row_words
 
 TILES = (4, 2, 1)
-UNROLLINGS = (4, 1)  # blocks a turn
+UNROLLINGS = (16, 4, 1)  # copies of a block's code: powers of two, the first of which fills about 1 KB
 
 _STREAM, _POSITION, _COUNT, _OUTPUT, _WEIGHTS = "r1", "r0", "r2", "r12", ("r3", "lr")
 _LOADED, _TOTALS = ("r4", "r5", "r6", "r7"), ("r8", "r9", "r10", "r11")
@@ -26,87 +27,69 @@ def scratch_bytes(runs: RunLengths, rows: int) -> int:
     return rows * 8 * -(-runs.linear.depth // 4)
 
 
-def assembly(runs: RunLengths, requantiser: Requantiser, unrolling: int, rows: int) -> Assembly:
+def assembly(runs: RunLengths, requantiser: Requantiser, unrolling: int, rows: int) -> CountingAssembly:
     """(x, packed, y, scratch)."""
-    asm = Assembly(Isa.DSP)
-    totals = _TOTALS[:rows]
+    asm = CountingAssembly(Isa.DSP)
     with asm.function(stack_bytes=12):
         asm.add("r4", "r2", runs.linear.outputs)
         asm(f"str r3, {_SCRATCH_SLOT}", f"str r4, {_END_SLOT}", f"mov {_OUTPUT}, r2")
-        _widen(asm, runs, rows)
+        _widen(asm, runs, rows, min(unrolling, 4))
         top = asm.place(asm.label())
-        asm(
-            f"ldr {totals[0]}, [{_STREAM}], #4",
-            f"{'ldrb' if runs.count_bytes == 1 else 'ldrh'} {_COUNT}, [{_STREAM}], #{runs.count_bytes}",
-            f"ldr {_POSITION}, {_SCRATCH_SLOT}",
-            *(f"mov {total}, {totals[0]}" for total in totals[1:]),
-        )
-        _run(asm, runs.block, unrolling, rows)
-        _finish(asm, requantiser, runs.linear.outputs, rows)
-        asm(f"bne {top}")
+        with asm.repeated(runs.linear.outputs):
+            bias = _TOTALS[rows - 1]
+            asm(f"ldr {_POSITION}, {_SCRATCH_SLOT}", f"ldr {bias}, [{_STREAM}], #4")
+            asm(f"{'ldrb' if runs.count_bytes == 1 else 'ldrh'} {_COUNT}, [{_STREAM}], #{runs.count_bytes}")
+            _block(asm, runs.block, rows, bias)
+            _later_blocks(asm, runs, unrolling, rows)
+            _finish(asm, requantiser, runs.linear.outputs, rows)
+            asm(f"bne {top}")
     return asm
 
 
-def cost(runs: RunLengths, requantiser: Requantiser, unrolling: int, rows: int) -> float:
-    """The instructions of one call."""
-    block = Assembly(Isa.DSP)
-    _block(block, runs.block, rows)
-    counts = runs.counts
-    blocks = len(block.lines()) * counts.sum() + 2 * np.sum(counts // unrolling)
-    output = 8 + 2 * unrolling.bit_length() + rows * (2 + requantise_cost(requantiser))
-    widening = rows * (7 + runs.linear.depth * (5.5 if runs.block == 4 else 7.5) / 4)
-    return float(15 + widening + blocks + output * len(counts))
-
-
-def _widen(asm: Assembly, runs: RunLengths, rows: int) -> None:
+def _widen(asm: Assembly, runs: RunLengths, rows: int, copies: int) -> None:
     """A block of 4 becomes the pairs (0, 2) and (1, 3), as SXTB16 unpacks the weights."""
-    source, row_start, target, words, rows_left, turns = "r0", "r3", "r2", ("r4", "r5", "r6", "r7"), "r10", "lr"
-    even, odd = "r8", "r9"
-    depth, step = runs.linear.depth, 8 * rows
+    source, target, spare, depth = "r0", "r3", "r2", runs.linear.depth
+    pairs = (_LOADED + _TOTALS)[: 2 * rows]
+    firsts, seconds = (pairs[::2], pairs[1::2]) if runs.block == 4 else (pairs[:rows], pairs[rows:])
 
-    def store(word: str) -> None:
-        asm(f"sxtb16 {even}, {word}", f"sxtb16 {odd}, {word}, ror #8")
-        if runs.block == 2:
-            asm(f"pkhtb {word}, {odd}, {even}, asr #16", f"pkhbt {even}, {even}, {odd}, lsl #16")
-            asm(f"str {word}, [{target}, #{4 * rows}]")
-        else:
-            asm(f"str {odd}, [{target}, #4]")
-        asm(f"str {even}, [{target}], #{step}")
+    def step(size: int = 4) -> None:
+        load_row_words(asm, seconds, spare, source, depth, size)
+        for first, second in zip(firsts, seconds, strict=True):
+            asm(f"sxtb16 {first}, {second}", f"sxtb16 {second if runs.block == 4 else spare}, {second}, ror #8")
+            if runs.block == 2:
+                asm(f"pkhtb {second}, {spare}, {first}, asr #16", f"pkhbt {first}, {first}, {spare}, lsl #16")
+        asm(f"stm {target}!, {register_list(pairs)}")
 
-    def widen_words(count: int) -> None:
-        asm(*(f"ldr {word}, [{source}], #4" for word in words[:count]))
-        for word in words[:count]:
-            store(word)
-
-    with asm.loop(rows_left, rows):
-        asm(f"mov {target}, {row_start}", f"add {row_start}, {row_start}, #{2 * runs.block}")
-        unrolled(asm, turns, depth // 4, len(words), widen_words)
-        if rest := depth % 4:
-            asm(f"{'ldrb' if rest == 1 else 'ldrh'} {words[0]}, [{source}], #{min(rest, 2)}")
-            if rest == 3:
-                asm(f"ldrb {words[1]}, [{source}], #1", f"orr {words[0]}, {words[0]}, {words[1]}, lsl #16")
-            store(words[0])
+    asm.repeat_step("lr", depth // 4, copies, step)
+    if depth % 4:
+        step(depth % 4)
 
 
-def _run(asm: Assembly, block: int, unrolling: int, rows: int) -> None:
-    """First the blocks that whole turns leave over, by the count's low bits. A block leaves the flags alone."""
-    bits = unrolling.bit_length() - 1
-    for bit in range(bits):
-        skip = asm.label()
-        asm(f"lsrs {_COUNT}, {_COUNT}, #1", f"bcc {skip}")
-        for _ in range(1 << bit):
-            _block(asm, block, rows)
-        asm.place(skip)
-    top, end = asm.label(), asm.label()
-    asm(*([] if bits else [f"cmp {_COUNT}, #0"]), f"beq {end}")
-    asm.place(top)
-    for _ in range(unrolling):
-        _block(asm, block, rows)
-    asm(f"subs {_COUNT}, {_COUNT}, #1", f"bne {top}")
-    asm.place(end)
+def _later_blocks(asm: CountingAssembly, runs: RunLengths, unrolling: int, rows: int) -> None:
+    """Those after an output's first. A table branches into the copies, so that as many remain as whole turns leave."""
+    later = runs.counts - 1
+    copies, loops = min(unrolling, int(later.max())), later.max() > unrolling
+    entries = [asm.label() for _ in range(copies + 1)]  # by the blocks that remain
+    if loops:
+        asm(f"and {_LOADED[0]}, {_COUNT}, #{copies - 1}")
+        targets = [entries[(count - 1) % copies] for count in range(copies)]
+    else:
+        targets = [entries[0], *entries]
+    table = asm.label()
+    asm(f"tbh [pc, {_LOADED[0] if loops else _COUNT}, lsl #1]", f"{table}:")
+    asm(*(f".short ({target} - {table}) / 2" for target in targets))
+    for entry in reversed(entries[1:]):
+        asm.place(entry)
+        with asm.repeated(later.mean() / copies):
+            _block(asm, runs.block, rows)
+    asm.place(entries[0])
+    if loops:
+        with asm.repeated(1 + np.mean(later // copies)):
+            asm(f"subs {_COUNT}, {_COUNT}, #{copies}", f"bgt {entries[-1]}")
 
 
-def _block(asm: Assembly, block: int, rows: int) -> None:
+def _block(asm: Assembly, block: int, rows: int, bias: str | None = None) -> None:
+    """The first of an output starts each total from `bias`, which may be the last total."""
     (even, odd), distance, stride = _WEIGHTS, _LOADED[0], 2 * block * rows
     asm(f"ldrb {distance}, [{_STREAM}], #1", f"{'ldr' if block == 4 else 'ldrh'} {odd}, [{_STREAM}], #{block}")
     asm(*(f"add {_POSITION}, {_POSITION}, {distance}, lsl #{bit}" for bit in range(8) if stride >> bit & 1))
@@ -117,10 +100,9 @@ def _block(asm: Assembly, block: int, rows: int) -> None:
     products = [(total, weights) for total in _TOTALS[:rows] for weights in _WEIGHTS[: block // 2]]
     for start in range(0, len(products), len(_LOADED)):
         loaded = _LOADED[: len(products) - start]
-        single = f"ldr {loaded[0]}, [{_POSITION}], #4"
-        asm(f"ldm {_POSITION}!, {register_list(loaded)}" if len(loaded) > 1 else single)
+        asm.load_next(_POSITION, loaded)
         for pair, (total, weights) in zip(loaded, products[start:], strict=False):
-            asm(f"smlad {total}, {pair}, {weights}, {total}")
+            asm(f"smlad {total}, {pair}, {weights}, {bias if bias and weights == even else total}")
 
 
 def _finish(asm: Assembly, requantiser: Requantiser, outputs: int, rows: int) -> None:

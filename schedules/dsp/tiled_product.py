@@ -4,8 +4,7 @@ A step of four activations makes two words of halfwords, its two phases. Scratch
 first phase and then every row's second.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from tvm_tiny.schedules.assembly import register_list, split_steps
 from tvm_tiny.schedules.cores import Isa
@@ -13,6 +12,7 @@ from tvm_tiny.schedules.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.linear.weight_tiles import PAIR_OFFSET, SEGMENT_DEPTH, Coding, TiledProduct
 
 from .requantisation import requantise
+from .streaming import load_row_words, within_reach
 
 # (rows, outputs) that fit the registers.
 TILE_SHAPES = ((3, 2), (2, 3), (1, 4))
@@ -25,7 +25,6 @@ _Y, _Y_END, _ZERO_POINT, _SHARED_WORDS, _X, _ROWS_END, _SEGMENT_END = 0, 4, 8, 1
 _CORRECTIONS = _TOTALS = 32  # a word for each row under NIBBLES, or for each sum under DEEP_PAIRS
 _FRAME_BYTES = 60
 _COUNT = _FRAME_BYTES + 36  # the fifth argument, beyond the saved registers
-_MAX_OFFSET = 4095
 
 
 def tiled_product(product: TiledProduct) -> CountingAssembly:
@@ -68,13 +67,7 @@ class _Writer:
         first, second, row_sums = free[:rows], free[rows : 2 * rows], free[2 * rows : 3 * rows]
 
         def step(size: int = 4) -> None:
-            for row in reversed(range(1, rows)):
-                with self._address(x, row * depth, size) as offset:
-                    self._load_bytes(second[row], first[row], x, offset, size)
-            if size == 4:
-                asm(f"ldr {second[0]}, [{x}], #4")
-            else:
-                self._load_bytes(second[0], first[0], x, 0, size)
+            load_row_words(asm, second, first[0], x, depth, size)
             for even, odd, row_sum in zip(first, second, row_sums, strict=True):
                 if not self.coding.is_paired:
                     asm(f"sxtb16 {even}, {odd}", f"sxtb16 {odd}, {odd}, ror #8")
@@ -98,19 +91,6 @@ class _Writer:
             asm(*(f"str {row_sum}, [sp, #{_CORRECTIONS + 4 * row}]" for row, row_sum in enumerate(row_sums)))
         asm.add(x, x, (rows - 1) * depth + depth % 4)
         asm(f"str {x}, [sp, #{_X}]")
-
-    def _load_bytes(self, target: str, spare: str, pointer: str, offset: int, size: int) -> None:
-        self.asm(f"{('ldrb', 'ldrh', 'ldrh', 'ldr')[size - 1]} {target}, [{pointer}, #{offset}]")
-        if size == 3:
-            self.asm(f"ldrb {spare}, [{pointer}, #{offset + 2}]", f"orr {target}, {target}, {spare}, lsl #16")
-
-    @contextmanager
-    def _address(self, pointer: str, offset: int, size: int) -> Iterator[int]:
-        """An offset that loads and stores can encode, with the pointer moved for the while if need be."""
-        moved = offset if offset + size > _MAX_OFFSET else 0
-        self.asm.add(pointer, pointer, moved)
-        yield offset - moved
-        self.asm.add(pointer, pointer, -moved)
 
     def _tiles(self, count: int, width: int, live: int) -> None:
         asm = self.asm
@@ -224,7 +204,7 @@ class _Writer:
                 if self.coding is Coding.PAIRS:
                     asm(f"asrs {totals[n]}, {totals[n]}, #8")
                 requantise(asm, requantiser, totals[n], first, second, zero_point)
-                with self._address(y, row * self.product.stride + n, 1) as offset:
+                with within_reach(asm, y, row * self.product.stride + n, 1) as offset:
                     asm(f"strb {totals[n]}, [{y}, #{offset}]")
         asm.add(_WEIGHTS, _WEIGHTS, self.tiles.word_bytes(len(sums[0]) - live))
         return y, y_end

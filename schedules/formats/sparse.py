@@ -17,6 +17,7 @@ from tvm_tiny.schedules.row_intrinsic import RowIntrinsic
 
 _BODIES = {Isa.DSP: dsp, Isa.HELIUM: helium}
 _PORTABLE_TILES = (4, 2, 1)
+_CALL_COST = 8  # the arguments, the branch, and the loop around them
 _MOST_BLOCKS = 2**16 - 1  # in a row: counts, and Helium's positions, have 16 bits
 
 
@@ -34,10 +35,13 @@ def sparse_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKern
 def _kernels(runs: RunLengths, weight_format: str, rows: int, core: Core) -> Iterator[MatrixKernel]:
     requantiser, body = Requantiser.plan(runs.linear.requantisation, core.isa), _BODIES.get(core.isa)
 
+    @functools.cache
     def call_cost(unrolling: int, count: int) -> float:
         if count == 0:
             return 0
-        return body.cost(runs, requantiser, unrolling, count) if body else _portable_cost(runs, count, core)
+        if body is None:
+            return _portable_cost(runs, count, core)
+        return _CALL_COST + body.assembly(runs, requantiser, unrolling, count).executed
 
     for tile in dict.fromkeys(min(tile, rows) for tile in (body.TILES if body else _PORTABLE_TILES)):
         for unrolling in body.UNROLLINGS if body else (1,):
@@ -92,7 +96,7 @@ def _definition(runs: RunLengths, requantiser: Requantiser, scratch_bytes: int, 
         if padding > 0:
             for k in range(padding * rows):
                 scratch[depth * rows + k] = T.int8(0)
-        offset: T.int32 = 0
+        offset: T.int32 = runs.table_bytes
         for n in range(outputs):
             bias: T.int32 = read_int32(packed, offset)
             count: T.int32 = read_count(packed, offset + 4)
@@ -112,9 +116,10 @@ def _definition(runs: RunLengths, requantiser: Requantiser, scratch_bytes: int, 
                             T.Cast("int32", scratch[(positions[i % lanes] * block + k) * rows + row]) * weight
                         )
             offset += count * (1 + block)
-            first: T.int32 = read_int32(packed, offset)
-            second: T.int32 = read_int32(packed, offset + 4)
-            offset += 8
+            first: T.int32 = read_int32(packed, offset if lanes == 1 else 8 * n)
+            second: T.int32 = read_int32(packed, (offset if lanes == 1 else 8 * n) + 4)
+            if lanes == 1:
+                offset += 8
             for row in T.unroll(rows):
                 requantise(requantiser, y, row * outputs + n, totals[row], first, second)
 

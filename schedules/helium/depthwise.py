@@ -20,7 +20,7 @@ from tvm_tiny.schedules.depthwise.weights import Records
 from tvm_tiny.schedules.footprint import aligned
 from tvm_tiny.schedules.requantiser import Rounding
 
-from .requantisation import rescale
+from .requantisation import needs_spare, rescale
 from .streaming import predicated
 
 _SUMS = ("r0", "r2", "r4", "r6", "r8", "r10")  # VMLADAV accumulates in even registers
@@ -121,8 +121,7 @@ class _FilterWriter:
 
     def write(self) -> CountingAssembly:
         asm, requantiser, table = self.asm, self.records.requantiser, self.asm.label()
-        is_plain = requantiser.rounding is Rounding.MULTIPLY and not requantiser.clamps
-        with asm.function(vectors=len(self.starts) > 3 or not is_plain):
+        with asm.function(vectors=len(self.starts) > 3 or needs_spare(requantiser)):
             asm(f"mov {_CELLS}, r0", f"mov {_Y}, r2")
             if self.records.is_sparse:
                 self._lay_out_blocks()
@@ -226,7 +225,7 @@ class _FilterWriter:
             """Even positions go to the bottom halves of q0's words, and odd ones to the top."""
             asm(f"vld20.32 {{q0, q1}}, [{_NEXT_SUM}]", f"vld21.32 {{q0, q1}}, [{_NEXT_SUM}]!")
             asm(f"vadd.i32 q0, q0, {bias}", f"vadd.i32 q1, q1, {bias}")
-            rescale(asm, requantiser, ("q0", "q1"), first, second, "q3")
+            rescale(asm, requantiser, ("q0", "q1"), (first, second), "q3")
             asm("vqmovnb.s32 q0, q0", "vqmovnt.s32 q0, q1", f"vqadd.s16 q0, q0, {zero_point}")
             asm(*(["vmax.s16 q0, q0, q6", "vmin.s16 q0, q0, q7"] if requantiser.clamps else ["vqmovnb.s16 q0, q0"]))
 

@@ -5,14 +5,15 @@ from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.linear.weight_tiles import Coding, TiledProduct
 
-from .requantisation import offset_and_clamp, rescale
+from .requantisation import clamp, needs_spare, rescale
 
 TILE_SHAPES = ((2, 4), (1, 8))  # (rows, outputs)
 
 WEIGHTS, ROWS, SPARE = "r1", ("r3", "r5"), "r11"
 _Y, _TILES = "r7", "r9"  # a narrowing store needs a low register
 _SUMS = ("r0", "r2", "r4", "r6", "r8", "r10", "r12", "lr")
-# q0 to q3 are for activations. q4 and q5 hold weights, and then sums.
+# q4 and q5 hold weights, and then sums. Until the words are loaded, their vectors can take activations too.
+_ACTIVATIONS = ("q0", "q1", "q2", "q3")
 _TOTALS, _FIRST, _SECOND = ("q4", "q5"), "q6", "q7"
 _X, _FRAME_BYTES = 0, 4
 _COUNT = _FRAME_BYTES + 100  # the fifth argument, beyond the saved registers
@@ -25,23 +26,33 @@ def tiled_product(product: TiledProduct) -> CountingAssembly:
 
 
 class ProductWriter:
-    """Rows that fit in vector registers stay there. Others are read from x, or from a copy if y may overwrite x."""
+    """The rows' last steps stay in vector registers, as many as fit.
+
+    The others are streamed from x, or from a copy if y may overwrite x.
+    """
 
     def __init__(self, product: TiledProduct, may_hold_rows: bool = True) -> None:
         self.product, self.tiles, self.rows = product, product.tiles, product.rows
         self.requantiser = product.tiles.requantiser
         self.asm = CountingAssembly(Isa.HELIUM)
         self.steps = -(-self.tiles.depth // 16)
-        # Shared requantisation words stay in their registers, so the rounding needs another.
-        self.holds_rows = may_hold_rows and self.rows * self.steps <= 4 - self.requantiser.is_shared
-        self.copies_rows = product.in_place and not self.holds_rows
+        # Shared requantisation words stay in their registers, so the rounding may need another.
+        is_shared, free = self.requantiser.is_shared, list(_ACTIVATIONS)
+        self.spare = free.pop() if is_shared and needs_spare(self.requantiser) else _FIRST
+        self.streaming = [_FIRST, _SECOND][: self.rows]
+        if is_shared and self.rows * self.steps > len(free):
+            self.streaming, free = free[: self.rows], free[self.rows :]
+        held_steps = min(len(free) // self.rows, self.steps) if may_hold_rows else 0
+        self.held = [free[step * self.rows : (step + 1) * self.rows] for step in range(held_steps)]
+        self.streamed_bytes = 16 * (self.steps - held_steps) if held_steps else self.tiles.depth
+        self.copies_rows = product.in_place and self.streamed_bytes > 0
 
     def write(self) -> CountingAssembly:
         asm, tiles = self.asm, self.tiles
         with asm.function(stack_bytes=_FRAME_BYTES, vectors=True):
             asm(f"mov {_Y}, r2", f"str r0, [sp, #{_X}]" if self.copies_rows else f"mov {ROWS[0]}, r0")
             if self.rows > 1:
-                asm.add(ROWS[1], ROWS[0], 16 * self.steps if self.copies_rows else tiles.depth)
+                asm.add(ROWS[1], ROWS[0], 16 * (self.steps - len(self.held)) if self.copies_rows else tiles.depth)
             self.read_header()
             asm.move(SPARE, self.requantiser.zero_point)
             next_rows = asm.place(asm.label())
@@ -77,25 +88,39 @@ class ProductWriter:
             address = f"[{pointer}], #16" if offset is None else f"[{pointer}, #{offset}]"
             self.asm(f"vldrb{'t' * is_predicated}.u8 {vector}, {address}")
 
-    def _vectors(self, step: int) -> list[str]:
-        return [f"q{row + step * self.rows * self.holds_rows}" for row in range(self.rows)]
-
     def _fetch_rows(self) -> None:
-        asm = self.asm
-        whole, rest = divmod(self.tiles.depth, 16)
-        if rest:
-            asm(f"movs r0, #{rest}", "vctp.8 r0")
-        if self.holds_rows:
-            for step in range(self.steps):
-                self.load_rows(self._vectors(step), 16 * step, 16 if step < whole else rest)
-        elif self.copies_rows:
-            asm(f"ldr r0, [sp, #{_X}]", f"mov r2, {ROWS[0]}")
-            with asm.loop("r4", self.rows):
-                copies = min(self.product.copies, 4)
-                asm.repeat_step("lr", whole, copies, lambda: asm("vldrb.u8 q0, [r0], #16", "vstrb.8 q0, [r2], #16"))
-                if rest:
-                    asm("vpst", "vldrbt.u8 q0, [r0]", f"adds r0, r0, #{rest}", "vstrb.8 q0, [r2], #16")
-            asm(f"str r0, [sp, #{_X}]")
+        asm, depth = self.asm, self.tiles.depth
+        if depth % 16:
+            asm(f"movs r0, #{depth % 16}", "vctp.8 r0")
+        if self.copies_rows:
+            self._copy_rows()
+            return
+        moved = self.streamed_bytes if self.held and 16 * (self.steps - 1) > _MAX_OFFSET else 0
+        self.move_rows(moved)
+        for vectors, start in zip(self.held, range(self.streamed_bytes, depth, 16), strict=True):
+            self.load_rows(vectors, start - moved, depth - start)
+        self.move_rows(-moved)
+
+    def _copy_rows(self) -> None:
+        asm, depth = self.asm, self.tiles.depth
+
+        def load(vector: str, start: int) -> None:
+            size = min(depth - start, 16)
+            asm(*["vpst"] * (size < 16), f"vldrb{'t' * (size < 16)}.u8 {vector}, [r0], #{size}")
+
+        def copy(start: int = 0) -> None:
+            load(_TOTALS[0], start)
+            asm(f"vstrb.8 {_TOTALS[0]}, [r2], #16")
+
+        asm(f"ldr r0, [sp, #{_X}]", f"mov r2, {ROWS[0]}")
+        whole, rest = divmod(self.streamed_bytes, 16)
+        for row in range(self.rows):
+            asm.repeat_step("lr", whole, min(self.product.copies, 4), copy)
+            if rest:
+                copy(16 * whole)
+            for vectors, start in zip(self.held, range(self.streamed_bytes, depth, 16), strict=True):
+                load(vectors[row], start)
+        asm(f"str r0, [sp, #{_X}]")
 
     def _start(self, sums: list[tuple[str, ...]]) -> None:
         for row in sums[:-1]:
@@ -104,26 +129,27 @@ class ProductWriter:
 
     def accumulate(self, sums: list[tuple[str, ...]], copies: int) -> None:
         """Add a tile's products to its sums. Leaves the rows' pointers as they were, and the zero point in SPARE."""
-        whole, rest = divmod(self.tiles.depth, 16)
+        whole, rest = divmod(self.streamed_bytes, 16)
 
-        def step(index: int, offset: int | None) -> None:
-            if not self.holds_rows:
-                self.load_rows(self._vectors(index), offset, 16 if index < whole else rest)
-            self._multiply(sums, self._vectors(index), 16 if index < whole else self.tiles.last_step_bytes)
+        def step(offset: int | None = None, size: int = 16) -> None:
+            self.load_rows(self.streaming, offset, size)
+            self._multiply(sums, self.streaming, size)
 
-        if self.holds_rows or (whole <= copies and 16 * (self.steps - 1) <= _MAX_OFFSET):
-            for index in range(self.steps):
-                step(index, 16 * index)
-            return
-        self.asm.repeat_step(SPARE, whole, copies, lambda: step(0, None))
-        if rest:
-            step(whole, 0)
-        self.move_rows(-16 * whole)
-        if whole > copies:
-            self.asm.move(SPARE, self.requantiser.zero_point)
+        if whole <= copies and self.streamed_bytes <= _MAX_OFFSET + 1:
+            for start in range(0, self.streamed_bytes, 16):
+                step(start, self.streamed_bytes - start)
+        else:
+            self.asm.repeat_step(SPARE, whole, copies, step)
+            if rest:
+                step(0, rest)
+            self.move_rows(-16 * whole)
+            if whole > copies:
+                self.asm.move(SPARE, self.requantiser.zero_point)
+        for vectors, start in zip(self.held, range(self.streamed_bytes, self.tiles.depth, 16), strict=True):
+            self._multiply(sums, vectors, self.tiles.depth - start)
 
-    def _multiply(self, sums: list[tuple[str, ...]], vectors: list[str], step_bytes: int) -> None:
-        asm = self.asm
+    def _multiply(self, sums: list[tuple[str, ...]], vectors: list[str], size: int) -> None:
+        asm, step_bytes = self.asm, 16 if size >= 16 else self.tiles.last_step_bytes
         for n in range(len(sums[0])):
             weights = _TOTALS[n % 2]
             if self.tiles.coding is Coding.BYTES:
@@ -137,7 +163,7 @@ class ProductWriter:
 
     def _finish(self, sums: list[tuple[str, ...]], live: int) -> None:
         asm, requantiser, width = self.asm, self.requantiser, len(sums[0])
-        totals, spare = _TOTALS[: self.rows], "q3" if requantiser.is_shared else _FIRST
+        totals = _TOTALS[: self.rows]
         for first in range(0, live, 4):
             for total, row in zip(totals, sums, strict=True):
                 lanes = (*row[first : first + 4], *[SPARE] * 3)
@@ -147,8 +173,8 @@ class ProductWriter:
             if not requantiser.is_shared:
                 advance = 16 if first + 4 < live else 8 * width - 4 * first
                 asm(f"vldrw.u32 {_SECOND}, [{WEIGHTS}, #{4 * width}]", f"vldrw.u32 {_FIRST}, [{WEIGHTS}], #{advance}")
-            rescale(asm, requantiser, totals, _FIRST, _SECOND, spare)
-            offset_and_clamp(asm, requantiser, totals, SPARE, spare)
+            rescale(asm, requantiser, totals, (_FIRST, _SECOND), self.spare, SPARE)
+            clamp(asm, requantiser, totals, self.spare)
             self._store(totals, min(4, live - first))
 
     def _store(self, totals: tuple[str, ...], count: int) -> None:

@@ -31,4 +31,5 @@ class Dense(Operator):
         # Otherwise a call's results must all land before its rows.
         clearance = 0 if matrix.in_place else matrix.tile * min(self.linear.depth, self.linear.outputs)
         lead = None if in_place else max(growth, 0) * self.rows + clearance
-        return Kernel(matrix.intrinsic().schedule(self.rows, matrix.tile), (matrix.pack(),), in_place, lead)
+        rows_a_call = self.rows if matrix.takes_any_rows else matrix.tile
+        return Kernel(matrix.intrinsic().schedule(self.rows, rows_a_call), (matrix.pack(),), in_place, lead)

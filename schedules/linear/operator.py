@@ -56,3 +56,4 @@ class MatrixKernel:
     pack: Callable[[], np.ndarray]
     intrinsic: Callable[[], RowIntrinsic]
     in_place: bool = True
+    takes_any_rows: bool = False  # a call may take more than `tile` rows, and works through them a tile at a time

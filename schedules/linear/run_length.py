@@ -17,7 +17,7 @@ class RunLengths:
 
     With one lane, a distance counts the blocks skipped since the one before. With more, each lane adds up distances
     of its own, so a distance is from the block stored `lanes` earlier, or from the start of the row.
-    A block of zeros bridges a gap that is too long for eight bits.
+    A block of zeros bridges a gap that is too long for eight bits, and stands in for an output that has no other.
     """
 
     linear: Linear
@@ -44,22 +44,32 @@ class RunLengths:
         return int(self.counts.sum()) * (1 + self.block) + self.linear.outputs * self.count_bytes
 
     @property
+    def table_bytes(self) -> int:
+        return 0 if self.lanes == 1 else 32 * -(-self.linear.outputs // 4)
+
+    @property
     def packed_bytes(self) -> int:
-        return self.weight_bytes + 12 * self.linear.outputs
+        words = 8 * self.linear.outputs if self.lanes == 1 else self.table_bytes + 4 + self.count_bytes
+        return self.weight_bytes + 4 * self.linear.outputs + words
 
     def pack(self, requantiser: Requantiser) -> np.ndarray:
-        """For each output, unaligned: its bias as a word, its count, its blocks, and the requantiser's two words.
+        """For each output, unaligned: its bias as a word, its count, and its blocks.
 
-        With one lane, each block is its distance and then its values. With more, all the distances come first.
+        With one lane, each block is its distance and then its values, and the requantiser's two words follow them.
+        With more, an output's distances all come first, and the words are in a table at the very start, filled up
+        to a multiple of four outputs; a bias and a count of zero mark the end.
         """
-        parts = []
+        table = requantiser.words.astype("<i4")
+        parts = [] if self.lanes == 1 else [np.pad(table, ((0, -len(table) % 4), (0, 0)))]
         for bias, distances, values, words in zip(
-            self.linear.folded_bias(), self.distances, self.values, requantiser.words, strict=True
+            self.linear.folded_bias(), self.distances, self.values, table, strict=True
         ):
-            blocks = [np.column_stack([distances.view(np.int8), values])] if self.lanes == 1 else [distances, values]
-            count = np.array(len(distances), f"<u{self.count_bytes}")
-            parts += [bias.astype("<i4"), count, *blocks, words.astype("<i4")]
-        return np.frombuffer(b"".join(part.tobytes() for part in parts), np.int8)
+            parts += [bias.astype("<i4"), np.array(len(distances), f"<u{self.count_bytes}")]
+            if self.lanes == 1:
+                parts += [np.column_stack([distances.view(np.int8), values]), words]
+            else:
+                parts += [distances, values]
+        return np.frombuffer(b"".join(part.tobytes() for part in parts).ljust(self.packed_bytes, b"\0"), np.int8)
 
 
 def split_blocks(weights: np.ndarray, block: int) -> np.ndarray:
@@ -69,7 +79,7 @@ def split_blocks(weights: np.ndarray, block: int) -> np.ndarray:
 
 def _encode(blocks: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     advance = int(lanes == 1)
-    kept = np.flatnonzero(blocks.any(1))
+    kept = np.flatnonzero(blocks.any(1)) if blocks.any() else np.zeros(1, int)
     positions, slots = [-advance] * lanes, []
     for position in kept.tolist():
         while position > (reach := positions[-lanes] + advance + _LONGEST_DISTANCE):

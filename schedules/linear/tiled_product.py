@@ -25,7 +25,7 @@ _BODIES: dict[Isa, Body] = {Isa.DSP: dsp.tiled_product, Isa.HELIUM: helium.tiled
 UNROLLINGS = {Isa.PORTABLE: (1,), Isa.DSP: (10, 4, 1), Isa.HELIUM: (12, 4, 1)}
 _ENTRY_COST = 14  # of a microkernel's instructions, those outside its loop over rows
 _CALL_COST = 30  # those, and the two calls that lead there
-_ROWS_BYTES = 512  # a call takes more rows than one tile only up to this, since a convolution must gather them
+_ROWS_BYTES = 768  # a call takes more rows than one tile only up to this, since a convolution must gather them
 
 
 def tile_shapes(core: Core, coding: Coding) -> tuple[tuple[int, int], ...]:
@@ -118,6 +118,7 @@ def tiled_kernel(
         functools.partial(product.tiles.pack, linear),
         functools.partial(_intrinsic, name, products, tile),
         in_place=product.in_place,
+        takes_any_rows=True,
     )
 
 
@@ -135,7 +136,7 @@ def _intrinsic(name: str, products: RowProducts, most_rows: int) -> RowIntrinsic
     tiles, scratch_bytes = products.product.tiles, max(products.product.scratch_bytes, 2)
 
     def tile(rows: int) -> tirx.PrimFunc:
-        multiply = products.calls(rows, most_rows)
+        multiply = products.calls(rows, max(rows, most_rows))
 
         @T.prim_func
         def definition(
