@@ -49,5 +49,15 @@ def doubling_high_multiply(value: ir.Expr, multiplier: ir.Expr | int) -> ir.Expr
     return tirx.Cast("int32", (product + tirx.const(2**30, "int64")) >> 31)
 
 
+def high_multiply_by_halves(value: ir.Expr, multiplier: ir.Expr) -> ir.Expr:
+    """The same for a multiplier that is not negative, from 16-bit halves: Armv6-M's long multiply is a slow call."""
+    high, low = value >> 16, tirx.Cast("uint32", value & 0xFFFF)
+    upper, lower = multiplier >> 16, multiplier & 0xFFFF
+    signed = high * lower  # in units of 2^16, as is `unsigned`
+    unsigned = low * tirx.Cast("uint32", upper) + (low * tirx.Cast("uint32", lower) >> 16) + 2**14
+    carried = tirx.Cast("int32", unsigned + tirx.Cast("uint32", signed & 0x7FFF) >> 15)
+    return 2 * (high * upper) + (signed >> 15) + carried
+
+
 def saturate(value: ir.Expr, low: int = -128, high: int = 127) -> ir.Expr:
     return tirx.Cast("int8", tirx.max(tirx.min(value, high), low))

@@ -8,8 +8,8 @@ import numpy as np
 from tvm import ir, tirx
 
 from . import script as T
-from .cores import Isa
-from .requantisation import Requantisation, doubling_high_multiply
+from .cores import Core, Isa
+from .requantisation import Requantisation, doubling_high_multiply, high_multiply_by_halves
 
 
 class Rounding(enum.Enum):
@@ -37,9 +37,11 @@ class Requantiser:
     zero_point: int
     low: int
     high: int
+    has_long_multiply: bool
 
     @classmethod
-    def plan(cls, requantisation: Requantisation, isa: Isa) -> "Requantiser":
+    def plan(cls, requantisation: Requantisation, core: Core) -> "Requantiser":
+        isa = core.isa
         zero_point, low, high = requantisation.zero_point, requantisation.low, requantisation.high
         multipliers, shifts = requantisation.multipliers.astype(np.int64), requantisation.shifts.astype(np.int64)
         vanishes = multipliers == 0
@@ -61,7 +63,8 @@ class Requantiser:
                     rounding = Rounding.CORRECTED_MULTIPLY
             second[vanishes] = 0
         first = 2 * np.where(vanishes, 2**30, multipliers) if isa is Isa.DSP else multipliers
-        return cls(isa, rounding, np.stack([first, second], 1).astype(np.int32), zero_point, low, high)
+        words = np.stack([first, second], 1).astype(np.int32)
+        return cls(isa, rounding, words, zero_point, low, high, not core.baseline)
 
     @functools.cached_property
     def is_shared(self) -> bool:
@@ -77,6 +80,8 @@ class Requantiser:
         """The first rounding, in TIR."""
         if self.rounding is Rounding.SHIFT_BOTH_WAYS:
             total = total << (second & 0xFF)
+        if not self.has_long_multiply:
+            return high_multiply_by_halves(total, first)
         return doubling_high_multiply(total, (first >> 1) & 0x7FFFFFFF if self.isa is Isa.DSP else first)
 
     def shift(self, scaled: ir.Expr, second: ir.Expr) -> ir.Expr:
@@ -101,7 +106,9 @@ def requantise(
 ) -> None:
     """y[index] = the int8 result for a sum and its channel's two words."""
     rounding: T.int32 = second
-    value: T.int32 = requantiser.scale(total, first, rounding)
+    multiplier: T.int32 = first
+    value: T.int32 = total
+    value = requantiser.scale(value, multiplier, rounding)
     value = requantiser.shift(value, rounding)
     value = T.max(T.min(value, requantiser.high - requantiser.zero_point), requantiser.low - requantiser.zero_point)
     y[index] = T.Cast("int8", value + requantiser.zero_point)

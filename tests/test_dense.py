@@ -7,11 +7,12 @@ from tvm.script import tirx as T
 import tvm_tiny
 from tvm_tiny.micro.toolchain import BuildOptions
 from tvm_tiny.schedules.cores import CORES
+from tvm_tiny.schedules.fixed_factor import high_product
 from tvm_tiny.schedules.formats import matrix_kernels
 from tvm_tiny.schedules.linear.codebooks import Codebooks
 from tvm_tiny.schedules.linear.operator import Linear
 from tvm_tiny.schedules.operator import Kernel
-from tvm_tiny.schedules.requantisation import Requantisation
+from tvm_tiny.schedules.requantisation import Requantisation, high_multiply_by_halves
 from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
 
 
@@ -98,6 +99,7 @@ LAYERS = [
     (7, 27, 9, "int8", "relu", "int8"),
     (5, 70, 7, "full", "wild", "int8"),
     (3, 2230, 6, "int8", "shared", "int8"),
+    (3, 149, 5, "int8", "shared_clip", "int8"),
     (4, 8, 130, "int8", "tiny", "int8"),
     (5, 45, 11, "int4", "shared_clip", "int4"),
     (1, 83, 5, 32, "channels", "codebook"),
@@ -115,7 +117,22 @@ def test_kernels_at_their_tile_edges(target):
     [("cortex-m7", ["-DTVM_TINY_PORTABLE"]), ("cortex-m55", ["-DTVM_TINY_PORTABLE"]), ("cortex-m0", [])],
 )
 def test_portable_code_reads_each_packing(target, flags):
-    check([LAYERS[6], (2, 50, 9, 16, "wild", "codebook")], target, BuildOptions(flags=(*STRICT, *flags)))
+    check([LAYERS[7], (2, 50, 9, 16, "wild", "codebook")], target, BuildOptions(flags=(*STRICT, *flags)))
+
+
+def test_the_multiply_by_halves_is_exact():
+    edges = np.add.outer([0, 2**14, 2**15, 2**16, 2**30, 2**31 - 2**16, 2**31 - 2], [0, 1]).reshape(-1)
+    multipliers = np.concatenate([edges, edges[1:] - 1, np.random.default_rng(0).integers(0, 2**31, 200)])
+    pairs = np.stack(np.meshgrid(np.concatenate([multipliers, ~multipliers]), multipliers), -1).reshape(-1, 2)
+    count = len(pairs)
+
+    @T.prim_func
+    def multiply(x: T.Buffer((count, 2), "int32"), y: T.Buffer((count,), "int32")):
+        for i in range(count):
+            y[i] = high_multiply_by_halves(x[i, 0], x[i, 1])
+
+    (actual,) = run_kernels([(Kernel(multiply), [pairs[None].astype(np.int32)])], "host")
+    np.testing.assert_array_equal(actual[0], high_product(*pairs.T))
 
 
 @pytest.mark.parametrize(

@@ -111,6 +111,11 @@ EXTREMES = [
     layer(Sweep(9, 3, 1, 4), Sweep(300, 2, 50), multiplier=3),  # taps beyond it
     with_weights(layer(FLAT, same(8, 32), factors=[2**-12, 2**-13]), [[-128] * 32, [127] * 32]),
 ]
+FEW_POSITIONS = [
+    layer(Sweep(16, 15), FLAT, 16, images=2, clamp=(5, 5, 90)),
+    layer(Sweep(5, 5), Sweep(9, 3, 2, 3), 131, factors=[1.5, 0.0, *[0.003] * 129]),  # the last group overlaps
+    layer(Sweep(2, 2), Sweep(19, 19), 264),  # a loop over taps, which lie beyond an offset's reach
+]
 SPARSE = [
     layer(same(13, 3), same(19, 3), 5, sparsity=0.7),  # some channels are empty
     layer(same(6, 5, 2), same(9, 5, 1, 2), multiplier=2, sparsity=0.8),
@@ -135,6 +140,14 @@ def test_in_place_whole_and_in_bands(target):
     assert all(scratch_bytes(candidate.build().function) < 4600 for candidate in banded.candidates(CORES[target]))
     whole = [layer(same(70, 3), same(61, 3)), layer(same(6, 3, 2), same(7, 3), 3, images=3)]
     check([banded, *whole], target, overwrite=True, fastest=True)
+
+
+@pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
+def test_few_positions_take_a_group_of_channels_at_a_time(target):
+    for operator in FEW_POSITIONS:
+        assert min(operator.candidates(CORES[target]), key=lambda candidate: candidate.cost).name.endswith("channels")
+    check(FEW_POSITIONS[1:], target, fastest=True)
+    check(FEW_POSITIONS[:1], target, overwrite=True, fastest=True)
 
 
 def test_a_larger_or_multiplied_output_is_not_in_place():

@@ -1,5 +1,9 @@
-"""Depthwise convolution, a channel at a time: gather it into a padded plane, then filter the plane."""
+"""Depthwise convolution, a channel at a time: gather it into a padded plane, then filter the plane.
 
+Layers with too few positions to repay that take `windows` instead.
+"""
+
+import dataclasses
 import functools
 import math
 from collections import defaultdict
@@ -21,6 +25,7 @@ from .filter import Filter, portable_filters
 from .layer import build_layer, layer_cost
 from .plane import Plane, copied_pixels
 from .weights import stored_forms
+from .windows import window_candidates
 
 _PLANE_LIMIT = 4096  # bytes; a larger one is cut into bands where it can be
 _CODE_LIMIT = 1280  # bytes of a filter; more would crowd a small instruction cache
@@ -52,15 +57,17 @@ class Depthwise(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         """SIMD cores are also offered the portable kernels, which need less scratch."""
-        for chosen in (chosen for isa in dict.fromkeys([core.isa, Isa.PORTABLE]) for chosen in self._shortlist(isa)):
-            records, build = chosen.records, functools.partial(build_layer, self.patches, chosen)
-            name = f"depthwise {chosen.name}" + (", by columns" if chosen.plane.transposed else "")
-            yield Candidate(name, self._cost(chosen), build, records.weight_format, records.weight_bytes)
+        yield from window_candidates(self.patches, self.linear, core)
+        for isa in dict.fromkeys([core.isa, Isa.PORTABLE]):
+            for chosen in self._shortlist(dataclasses.replace(core, isa=isa)):
+                records, build = chosen.records, functools.partial(build_layer, self.patches, chosen)
+                name = f"depthwise {chosen.name}" + (", by columns" if chosen.plane.transposed else "")
+                yield Candidate(name, self._cost(chosen), build, records.weight_format, records.weight_bytes)
 
-    def _shortlist(self, isa: Isa) -> Iterator[Filter]:
+    def _shortlist(self, core: Core) -> Iterator[Filter]:
         """For each format, the least code that is about as fast as any, and the least code of all."""
         by_format: dict[str, list[Filter]] = defaultdict(list)
-        for option in self._filters(isa):
+        for option in self._filters(core):
             by_format[option.records.weight_format].append(option)
         for options in by_format.values():
             options.sort(key=lambda option: (option.code_bytes, option.tile, self._cost(option)))
@@ -69,8 +76,8 @@ class Depthwise(Operator):
             fast = next(option for option in cached if self._cost(option) <= least * _WORTHWHILE_GAIN)
             yield from dict.fromkeys([fast, options[0]])
 
-    def _filters(self, isa: Isa) -> Iterator[Filter]:
-        (dtype, filters), requantiser = _FILTERS[isa], Requantiser.plan(self.linear.requantisation, isa)
+    def _filters(self, core: Core) -> Iterator[Filter]:
+        (dtype, filters), requantiser = _FILTERS[core.isa], Requantiser.plan(self.linear.requantisation, core)
         for plane in self._planes(dtype):
             for records in stored_forms(self.linear, requantiser, plane):
                 yield from filters(plane, records)

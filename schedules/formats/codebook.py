@@ -20,7 +20,7 @@ def codebook_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKe
     codebooks = Codebooks.find(linear.weights)
     if codebooks is None or codebooks.nbytes >= linear.weights.size:
         return
-    requantiser, coding = Requantiser.plan(linear.requantisation, core.isa), int8_coding(linear, core)
+    requantiser, coding = Requantiser.plan(linear.requantisation, core), int8_coding(linear, core)
 
     def tiles(width: int) -> CodebookTiles:
         return CodebookTiles(linear.outputs, linear.depth, width, coding, requantiser, codebooks=codebooks)

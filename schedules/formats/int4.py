@@ -12,7 +12,7 @@ from tvm_tiny.schedules.requantiser import Requantiser
 def int4_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
     if linear.weights.min() < -8 or linear.weights.max() > 7:
         return
-    requantiser = Requantiser.plan(linear.requantisation, core.isa)
+    requantiser = Requantiser.plan(linear.requantisation, core)
     weight_bytes = -(-linear.outputs // 2) * linear.depth
     for height, width in tile_shapes(core, Coding.NIBBLES):
         if height <= rows:

@@ -10,7 +10,7 @@ from tvm_tiny.schedules.requantiser import Requantiser
 
 
 def int8_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
-    requantiser = Requantiser.plan(linear.requantisation, core.isa)
+    requantiser = Requantiser.plan(linear.requantisation, core)
     coding = int8_coding(linear, core)
     for height, width in tile_shapes(core, coding):
         if height <= rows:

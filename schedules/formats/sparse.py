@@ -33,7 +33,7 @@ def sparse_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKern
 
 
 def _kernels(runs: RunLengths, weight_format: str, rows: int, core: Core) -> Iterator[MatrixKernel]:
-    requantiser, body = Requantiser.plan(runs.linear.requantisation, core.isa), _BODIES.get(core.isa)
+    requantiser, body = Requantiser.plan(runs.linear.requantisation, core), _BODIES.get(core.isa)
 
     @functools.cache
     def call_cost(unrolling: int, count: int) -> float:
@@ -58,8 +58,8 @@ def _kernels(runs: RunLengths, weight_format: str, rows: int, core: Core) -> Ite
 
 def _portable_cost(runs: RunLengths, rows: int, core: Core) -> float:
     block, output = 7 + runs.block * (1 + 2 * rows), 38 + 20 * rows
-    if core.baseline:  # it spills registers, and calls a function for each long multiply
-        block, output = 2 * block, 30 + 95 * rows
+    if core.baseline:  # it spills registers, and multiplies by halves
+        block, output = 2 * block, 30 + 65 * rows
     return float(30 + (2 * rows + 3) * runs.linear.depth + block * runs.counts.sum() + output * runs.linear.outputs)
 
 

@@ -39,7 +39,7 @@ _BIAS_COST = 6
 def subset_sum_kernels(codebooks: Codebooks, linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
     if linear.sum_bounds().max() >= 2**29:  # the offset of 128 makes partial sums larger
         return
-    requantiser = Requantiser.plan(linear.requantisation, core.isa)
+    requantiser = Requantiser.plan(linear.requantisation, core)
     for copies in (4, 1) if core.isa is Isa.DSP else (1,):
         plan = _SubsetSums(codebooks, linear, requantiser, copies)
         cost = rows * plan.row_cost() * (1.9 if core.baseline else 1)

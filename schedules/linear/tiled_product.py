@@ -64,7 +64,7 @@ class RowProducts:
         tiles = self.product.tiles
         decoding = 0.5 * (tiles.coding is Coding.NIBBLES)
         per_product = 1.35 + (1 + decoding) / height + 1 / tiles.width
-        per_product, per_output = (2.1 * per_product, 100) if self.core.baseline else (per_product, 25)
+        per_product, per_output = (2.05 * per_product, 88) if self.core.baseline else (per_product, 25)
         return height * (tiles.outputs * (tiles.depth * per_product + per_output) + 4 * self.product.scratch_bytes)
 
     def cost(self, rows_a_call: int) -> float:
