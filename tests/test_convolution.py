@@ -27,7 +27,7 @@ GEOMETRIES = [
     Patches(1, Sweep(2, 3, 1, 1, 4, 4), Sweep(1, 2, 1, 3, 5, 2), 2),  # no whole patch, and some are only padding
     Patches(1, Sweep(3, 2), Sweep(11, 2, 2, 2, 1), 419),  # loops within a tap, and lines beyond an offset's reach
     Patches(3, LINE, Sweep(5, 1, 2), 19),
-    Patches(1, LINE, Sweep(3, 3), 1),  # one patch
+    Patches(1, LINE, Sweep(3, 3), 5),  # one patch
 ]
 
 
@@ -56,8 +56,10 @@ def check_cheapest(target, geometries, options=None, weight_format="block-sparse
         convolution = Convolution(patches, Linear(weights, rng.integers(-999, 999, 9), -77, requantisation))
         x = rng.integers(-128, 128, (2, patches.input_bytes), dtype=np.int8)
         candidates = [c for c in convolution.candidates(CORES[target]) if c.weight_format.startswith(weight_format)]
-        cases.append((min(candidates, key=lambda candidate: candidate.cost).build(), [x]))
-        expected.append(reference(convolution, x))
+        clipping = [candidate for candidate in candidates if not candidate.name.endswith("padded")]
+        for chosen in dict.fromkeys(min(group, key=lambda c: c.cost) for group in (clipping, candidates)):
+            cases.append((chosen.build(), [x]))
+            expected.append(reference(convolution, x))
     for actual, wanted in zip(run_kernels(cases, target, options), expected, strict=True):
         np.testing.assert_array_equal(actual, wanted)
 
@@ -65,6 +67,14 @@ def check_cheapest(target, geometries, options=None, weight_format="block-sparse
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
 def test_every_geometry_matches_the_reference(target):
     check_cheapest(target, GEOMETRIES)
+
+
+@pytest.mark.parametrize(("side", "is_padded"), [(12, True), (64, False)])
+def test_only_a_small_input_is_copied_with_its_padding(side, is_padded):
+    sweep, requantisation = Sweep(side, 5, 1, 1, 2, 2), Requantisation.from_factors(np.full(4, 0.01), 0)
+    linear = Linear(np.arange(100, dtype=np.int8).reshape(4, 25), np.zeros(4, int), 0, requantisation)
+    candidates = Convolution(Patches(1, sweep, sweep, 1), linear).candidates(CORES["cortex-m4"])
+    assert min(candidates, key=lambda candidate: candidate.cost).name.endswith("padded") == is_padded
 
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA[1:])

@@ -1,5 +1,6 @@
 """The convolution: a matrix of weights, in any format, applied to patches that are gathered a few at a time."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
 
 from .gather_patches import gather_cost, gather_patches
 from .operator import Linear, MatrixKernel
+from .padded_input import with_padded_input
 from .patches import Patches
 
 _BATCH_BYTES = 1024  # of scratch, for patches beyond the first tile
@@ -26,6 +28,13 @@ class Convolution(Operator):
     linear: Linear
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
+        direct = list(self._candidates(core))
+        yield from direct
+        if self.patches.whole_count < self.patches.count:
+            unpadded = dataclasses.replace(self, patches=self.patches.padded())._candidates(core)
+            yield from with_padded_input(unpadded, direct, self.patches, self.linear.input_zero_point, core.isa)
+
+    def _candidates(self, core: Core) -> Iterator[Candidate]:
         count = self.patches.count
         for matrix in matrix_kernels(self.linear, count, core, in_place=False):
             tile = min(matrix.tile, count)

@@ -3,6 +3,8 @@
 from tvm import ir, tirx
 
 from tvm_tiny.schedules import script as T
+from tvm_tiny.schedules.copies import fill
+from tvm_tiny.schedules.copy_assembly import copy_cost
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.microkernel import Microkernel
 
@@ -17,7 +19,7 @@ def gather_patches(patches: Patches, zero_point: int, isa: Isa) -> Microkernel:
     """(x, rows, first, count): so many consecutive patches."""
     vertical, horizontal, channels, depth = patches.vertical, patches.horizontal, patches.channels, patches.depth
     line_bytes, inside = patches.line_bytes, horizontal.inside
-    whole, clipped, blank = _whole(patches, isa), _clipped(patches, isa), _blank(patches, isa)
+    whole, clipped, blank = _whole(patches, isa), _clipped(patches, isa), fill(depth, isa)
 
     @T.prim_func
     def gather(
@@ -62,7 +64,7 @@ def gather_cost(patches: Patches, calls: int, isa: Isa) -> float:
     horizontal, lines, channels = patches.horizontal, patches.vertical.taps, patches.channels
 
     def copy(size: int) -> int:
-        return 4 * size if isa is Isa.PORTABLE else patch_assembly.copy_cost(size, isa)
+        return 4 * size if isa is Isa.PORTABLE else copy_cost(size, isa)
 
     by_tap = horizontal.taps * (copy(channels) + 3)
     line = copy(horizontal.taps * channels) + 1 if horizontal.dilation == 1 else by_tap
@@ -131,12 +133,3 @@ def _clipped(patches: Patches, isa: Isa) -> Microkernel:
 
     assembly = None if isa is Isa.PORTABLE else patch_assembly.clipped_patch(patches, isa)
     return Microkernel("copy_clipped_patch", copy, assembly)
-
-
-def _blank(patches: Patches, isa: Isa) -> Microkernel:
-    @T.prim_func
-    def fill(patch: T.Buffer((patches.depth,), "int8"), value: T.int32) -> None:
-        for k in range(patches.depth):
-            patch[k] = T.Cast("int8", value)
-
-    return Microkernel("blank_patch", fill, None if isa is Isa.PORTABLE else patch_assembly.blank_patch(patches, isa))

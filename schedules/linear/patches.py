@@ -64,6 +64,12 @@ class Patches:
     def input_bytes(self) -> int:
         return self.images * self.vertical.size * self.line_bytes
 
+    def padded(self) -> "Patches":
+        """The same patches, of an input that holds its own padding."""
+        sweeps = (self.vertical, self.horizontal)
+        vertical, horizontal = (Sweep(s.before + s.size + s.after, s.taps, s.stride, s.dilation) for s in sweeps)
+        return Patches(self.images, vertical, horizontal, self.channels)
+
     def lead(self, outputs: int, ahead: int) -> int:
         """How far before the input a result of so many bytes a patch must start, not to overwrite what is yet to be
         gathered. When a patch is gathered, the results of at most `ahead` patches from it on have been written.

@@ -1,0 +1,44 @@
+"""Copies a small input into scratch with its padding, so that no patch has to be clipped."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+
+from tvm import tirx
+
+from tvm_tiny.schedules.copies import Block, fill, fill_cost, stand_in
+from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.operator import Candidate, Kernel
+from tvm_tiny.schedules.tir_traversal import sequence
+
+from .patches import Patches
+
+_MOST_BYTES = 4096
+_WORTHWHILE_COST = 0.95  # of the best kernel that clips
+
+
+def with_padded_input(
+    inner: Iterable[Candidate], rivals: Sequence[Candidate], patches: Patches, zero_point: int, isa: Isa
+) -> Iterator[Candidate]:
+    """The kernels for `patches.padded()`, each after the copy, if they then beat their rivals by enough."""
+    padded, sweeps = patches.padded(), (patches.vertical, patches.horizontal)
+    if not 1 < padded.input_bytes <= _MOST_BYTES or min(min(s.before, s.after) for s in sweeps) < 0:
+        return
+    image = stand_in(padded.images, padded.vertical.size, padded.horizontal.size, padded.channels)
+    lines, columns = (slice(s.before, s.before + s.size) for s in sweeps)
+    inside = image[:, lines, columns]
+    block = Block.between(stand_in(*inside.shape), inside)
+
+    def build(candidate: Candidate) -> Kernel:
+        kernel, x = candidate.build(), tirx.decl_buffer((patches.input_bytes,), "int8", "unpadded")
+        copy, *others = kernel.function.params
+        filling = tirx.Evaluate(fill(padded.input_bytes, isa)(copy[0], zero_point))
+        body = sequence([tirx.AllocBuffer(copy), filling, block.copy(x, copy, isa), kernel.function.body])
+        return Kernel(tirx.PrimFunc([x, *others], body), kernel.constants, lead=0)
+
+    copying = fill_cost(padded.input_bytes, isa) + block.cost(isa)
+    for candidate in inner:
+        costs = (rival.cost for rival in rivals if rival.weight_format == candidate.weight_format)
+        if (cost := candidate.cost + copying) <= _WORTHWHILE_COST * min(costs):
+            name = f"{candidate.name}, padded"
+            yield dataclasses.replace(candidate, name=name, cost=cost, build=functools.partial(build, candidate))
