@@ -17,7 +17,7 @@ TARGETS = ("cortex-m7", "cortex-m55")
 
 @dataclass(frozen=True)
 class Shape:
-    """A convolution with "same" padding. With a kernel of 1x1 it is a dense layer of height x width rows."""
+    """A convolution. With a kernel of 1x1 it is a dense layer of height x width rows."""
 
     image: tuple[int, int, int]  # height, width, channels
     outputs: int
@@ -25,6 +25,7 @@ class Shape:
     stride: int = 1
     depthwise: bool = False
     form: str = "int8"
+    padding: str = "SAME_UPPER"
 
     @property
     def depth(self) -> int:
@@ -32,13 +33,16 @@ class Shape:
 
     @property
     def macs(self) -> int:
-        return math.prod(-(-side // self.stride) for side in self.image[:2]) * self.depth * self.outputs
+        spans = self.kernel if self.padding == "VALID" else (1, 1)
+        positions = ((side - span) // self.stride + 1 for side, span in zip(self.image[:2], spans, strict=True))
+        return math.prod(positions) * self.depth * self.outputs
 
     def __str__(self) -> str:
         if self.kernel == (1, 1):
             return f"dense {self.image[0] * self.image[1]} x {self.depth} -> {self.outputs}, {self.form}"
         kind, stride = "depthwise" if self.depthwise else "convolution", f", stride {self.stride}" * (self.stride > 1)
-        return f"{kind} {'x'.join(map(str, self.image))} -> {self.outputs}, {self.kernel[0]}x{self.kernel[1]}{stride}"
+        sizes = f"{'x'.join(map(str, self.image))} -> {self.outputs}, {self.kernel[0]}x{self.kernel[1]}"
+        return f"{kind} {sizes}{stride}" + ", unpadded" * (self.padding == "VALID")
 
 
 def dense(rows: int, depth: int, outputs: int, form: str = "int8") -> Shape:
@@ -50,7 +54,9 @@ FAMILIES = [
     [dense(64, 192, 192), dense(33, 101, 77), dense(7, 127, 113), dense(100, 100, 10), dense(5, 1001, 37)],
     [dense(1, 256, 256), dense(1, 101, 1000), dense(1, 999, 103)],
     [dense(*size, "75% sparse") for size in [(64, 192, 192), (256, 128, 128), (33, 100, 77), (7, 500, 61)]],
+    [dense(*size, "75% sparse") for size in [(1, 256, 256), (1, 100, 1000)]],
     [dense(*size, "2-bit") for size in [(64, 192, 192), (256, 128, 128), (33, 160, 77)]],
+    [dense(*size, "2-bit") for size in [(1, 256, 256), (1, 128, 1000), (1, 2048, 50)]],
     [
         Shape((16, 16, 64), 64, (3, 3)),
         Shape((15, 17, 13), 21, (3, 3)),
@@ -67,6 +73,7 @@ FAMILIES = [
         Shape((16, 16, 16), 64, (3, 3), depthwise=True),
         Shape((1, 98, 64), 64, (1, 13), depthwise=True),
         Shape((28, 28, 32), 32, (3, 3), stride=2, depthwise=True),
+        Shape((1, 15, 128), 128, (1, 15), depthwise=True, padding="VALID"),
     ],
 ]
 
@@ -89,12 +96,14 @@ def model(shape: Shape, rng: np.random.Generator) -> onnx.ModelProto:
         "weights": weights(shape, rng).reshape(shape.outputs, *shape.kernel, -1).transpose(0, 3, 1, 2),
         "scales": (rng.uniform(0.01, 0.02, shape.outputs) / math.sqrt(shape.depth)).astype(np.float32),
     }
-    geometry = {"strides": [shape.stride] * 2, "group": shape.image[2] if shape.depthwise else 1}
+    strides, groups = [shape.stride] * 2, shape.image[2] if shape.depthwise else 1
     nodes = [
         helper.make_node("DequantizeLinear", ["x", "scale", "zero"], ["real"]),
         helper.make_node("DequantizeLinear", ["weights", "scales"], ["filter"], axis=0),
         helper.make_node("Transpose", ["real"], ["planes"], perm=[0, 3, 1, 2]),
-        helper.make_node("Conv", ["planes", "filter"], ["filtered"], auto_pad="SAME_UPPER", **geometry),
+        helper.make_node(
+            "Conv", ["planes", "filter"], ["filtered"], auto_pad=shape.padding, strides=strides, group=groups
+        ),
         helper.make_node("Transpose", ["filtered"], ["pixels"], perm=[0, 2, 3, 1]),
         helper.make_node("QuantizeLinear", ["pixels", "scale", "zero"], ["y"]),
     ]

@@ -66,7 +66,7 @@ class _DirectWriter(ProductWriter):
             _decode_block(asm, lambda n: asm(f"vmladava.s8 {sums[0][n]}, q0, {_DECODED}"))
 
         asm(f"vmov.i8 {_MASK}, #3")
-        self.codebook_tiles.walk(asm, _COUNTERS, min(copies, 4), lambda: _take_centroids(asm), take_block)
+        self.codebook_tiles.walk(asm, _COUNTERS, min(copies, 8), lambda: _take_centroids(asm), take_block)
         self.move_rows(-BLOCK * self.steps)
         asm.move(SPARE, self.requantiser.zero_point)
 

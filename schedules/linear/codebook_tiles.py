@@ -99,6 +99,7 @@ class CodebookTiles(WeightTiles):
                 take_block(size % BLOCK)
 
         whole, rest = divmod(self.depth, self.codebooks.group)
-        asm.repeat_step(counters[0], whole, 1, lambda: group(self.codebooks.group))
+        groups = max(copies * BLOCK // self.codebooks.group, 1)  # a turn
+        asm.repeat_step(counters[0], whole, groups, lambda: group(self.codebooks.group))
         if rest:
             group(rest)

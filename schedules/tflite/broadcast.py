@@ -1,46 +1,23 @@
 """TFLite's int8 operators of two inputs, under any broadcasting."""
 
+import functools
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
+from tvm.script import tirx as T
 
-from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.fixed_factor import FixedFactor
+from tvm_tiny.schedules.assembly import Assembly
+from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.helium.rescaled_product import rescaled_product
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.requantisation import saturate
+from tvm_tiny.schedules.row_intrinsic import RowIntrinsic
 
+from .rescaled_product import ParametricRelu, RescaledProduct
 from .rescaled_sum import RescaledSum, linear_equivalent
-
-
-@dataclass(frozen=True)
-class RescaledProduct:
-    zero_points: tuple[int, int]
-    factor: FixedFactor
-    output_zero_point: int
-    low: int = -128
-    high: int = 127
-
-    def multiply(self, a: ir.Expr, b: ir.Expr) -> ir.Expr:
-        return (tirx.Cast("int32", a) - self.zero_points[0]) * (tirx.Cast("int32", b) - self.zero_points[1])
-
-    def requantise(self, product: ir.Expr) -> ir.Expr:
-        return saturate(self.factor(product) + self.output_zero_point, self.low, self.high)
-
-    def __call__(self, a: ir.Expr, b: ir.Expr) -> ir.Expr:
-        return self.requantise(self.multiply(a, b))
-
-
-@dataclass(frozen=True)
-class ParametricRelu:
-    above: FixedFactor  # for an input that is not negative
-    below: RescaledProduct  # of the input and the slope
-
-    def __call__(self, x: ir.Expr, slope: ir.Expr) -> ir.Expr:
-        steps = tirx.Cast("int32", x) - self.below.zero_points[0]
-        return tirx.Select(steps >= 0, saturate(self.above(steps) + self.below.output_zero_point), self.below(x, slope))
 
 
 @dataclass(frozen=True)
@@ -54,6 +31,28 @@ class Broadcast(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         yield Candidate("broadcast", 22 * math.prod(self._shape), self._build)
+        if core.isa is Isa.HELIUM and not isinstance(self.arithmetic, RescaledSum) and self._shares_a_row:
+            width = math.prod(self.shapes[1])
+            rows = math.prod(self._shape) // width
+            body = functools.partial(rescaled_product, self.arithmetic, width)
+            yield Candidate("broadcast helium", body(rows).executed, functools.partial(self._build_rows, body, rows))
+
+    @property
+    def _shares_a_row(self) -> bool:
+        """Whether the second operand is one row, which every row of the first meets."""
+        row = tuple(itertools.dropwhile(lambda extent: extent == 1, self.shapes[1]))
+        return math.prod(self.shapes[0]) == math.prod(self._shape) and self._shape[len(self._shape) - len(row) :] == row
+
+    def _build_rows(self, body: Callable[[int], Assembly], rows: int) -> Kernel:
+        width, formula = math.prod(self.shapes[1]), self.arithmetic
+
+        @T.prim_func
+        def row(a: T.Buffer((width,), "int8"), b: T.Buffer((width,), "int8"), y: T.Buffer((width,), "int8")) -> None:
+            for i in range(width):
+                y[i] = formula(a[i], b[i])
+
+        intrinsic = RowIntrinsic("rescaled_product", row, assembly=body)
+        return Kernel(intrinsic.schedule(rows, rows), in_place=(0, 1) if rows == 1 else (0,))
 
     def _build(self) -> Kernel:
         shape = self._shape

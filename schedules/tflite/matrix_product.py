@@ -10,7 +10,7 @@ from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
-from .broadcast import RescaledProduct
+from .rescaled_product import RescaledProduct
 
 
 @dataclass(frozen=True)
