@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from . import script as T
 from .copy_assembly import MOST_AXES, copy_runs, fill_bytes
 from .cores import Isa
 from .microkernel import Microkernel

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 from tvm import tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.dsp import depthwise_windows as dsp

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from tvm import ir, tirx
-from tvm.script import tirx as T
 
+from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.helium.rescaled_product import rescaled_product
