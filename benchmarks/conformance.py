@@ -19,6 +19,9 @@ import onnx
 from onnx.backend.test.case.node import collect_testcases
 
 import tvm_tiny
+from tvm_tiny.frontend.onnx_importer import MICROSOFT_OPERATORS
+from tvm_tiny.frontend.tflite_importer import SUPPORTED
+from tvm_tiny.frontend.tflite_reference import LACKING
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "operators.md"
 _CASE_SECONDS = 300
@@ -131,27 +134,49 @@ def page(outcomes: list[Outcome]) -> str:
     ]
     whole = ", ".join(name for name, count in passed.items() if count == len(by_operator[name]))
     never = ", ".join(name for name, count in passed.items() if count == 0)
-    return f"""# ONNX operators
+    return f"""# Operators
 
-`make conformance` writes this page. It runs the {len(outcomes):,} node tests of onnx {onnx.__version__} on the `host`
-target, at their own tolerances: **{totals["passed"]:,} pass**, {totals["refused"]:,} are refused with a reason,
+`make conformance` writes this page.
+
+## ONNX
+
+The {len(outcomes):,} node tests of onnx {onnx.__version__} run on the `host` target, at their own tolerances:
+**{totals["passed"]:,} pass**, {totals["refused"]:,} are refused with a reason,
 {totals["wrong"]} are wrong and {totals["crashed"]} crash. A test's inputs after the first are bound as constants where
 it needs that. The lists count tests of one node. An operator whose inputs are all constant is computed while
 compiling, whichever list it is in.
 
-## Every test passes
+### Every test passes
 
 {whole}.
 
-## Some tests pass
+### Some tests pass
 
 | Operator | Tests passed | Commonest reason for the rest |
 |---|---|---|
 {chr(10).join(rows)}
 
-## Every test is refused
+### Every test is refused
 
 {never}.
+
+### onnxruntime's own operators
+
+The node tests do not cover the domain `com.microsoft`. These of its operators are imported; any other operator of a
+custom domain is refused.
+
+{", ".join(sorted(MICROSOFT_OPERATORS))}.
+
+## TFLite
+
+These operators are imported, in float32 and in full int8. `CAST`, `REDUCE_PROD` and `SHAPE` are taken only in
+arithmetic on shapes.
+
+{", ".join(sorted(SUPPORTED))}.
+
+The reference is TFLite Micro, and int8 results equal its results bit for bit. It has no kernel for
+{", ".join(LACKING)}. For those the reference is LiteRT's formula, as tvm_tiny computes it, so `verify` checks the
+generated C but not the formula. It says so, and TFLite Micro still runs the rest of the model.
 """
 
 
@@ -164,10 +189,12 @@ def _reasons(outcomes: list[Outcome]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", help="run only tests whose names match, and print each refusal")
-    pattern = parser.parse_args().pattern
+    parser.add_argument("--workers", type=int, default=os.cpu_count() or 1, help="processes to run them in")
+    arguments = parser.parse_args()
+    pattern = arguments.pattern
     cases = [case for case in node_tests() if re.search(pattern or "", case.name)]
     outcomes = []
-    for outcome in judge_all(cases, os.cpu_count() or 1):
+    for outcome in judge_all(cases, arguments.workers):
         outcomes.append(outcome)
         if outcome.verdict in ("wrong", "crashed") or (pattern and outcome.verdict == "refused"):
             print(f"{outcome.verdict} {outcome.case}: {' '.join(outcome.detail.split())[:400]}", flush=True)

@@ -38,6 +38,9 @@ _READS_NARROW_TYPES = {"Cast", "CastLike", "DequantizeLinear", "QuantizeLinear"}
 _MOVES_NARROW_TYPES = {"Flatten", "Gather", "Identity", "Reshape", "Squeeze", "Transpose", "Unsqueeze"}
 # TVM's converters of these names are for onnxruntime's operators, and the standard has another or none.
 _MICROSOFT_ONLY = {"Attention", "BiasGelu", "EmbedLayerNormalization", "FastGelu", "SkipLayerNormalization"}
+MICROSOFT_OPERATORS = _MICROSOFT_ONLY - {"Attention"} | {
+    name.removeprefix("com.microsoft.") for name in CONVERTERS if name.startswith("com.microsoft.")
+}
 _MARK = "node:"
 _tvm_converters = functools.cache(onnx_frontend._get_convert_map)
 

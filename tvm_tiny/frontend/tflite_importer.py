@@ -23,7 +23,7 @@ from .tflite_layers import int8_layer
 from .tflite_layout import LAYOUT, split_into_slices
 from .tflite_rewrites import simplify
 
-_SUPPORTED = {*ARITHMETIC, *LAYOUT, "DEQUANTIZE", "SPLIT", "TRANSPOSE_CONV"}
+SUPPORTED = {*ARITHMETIC, *LAYOUT, "DEQUANTIZE", "SPLIT", "TRANSPOSE_CONV"}
 
 
 def import_tflite(model: TfliteModel) -> ir.IRModule:
@@ -62,7 +62,7 @@ class _Importer:
         self.producers: dict[Tensor, Node] = {}
 
     def add(self, node: Node) -> None:
-        require(node.operator in _SUPPORTED, "it is not among the TFLite operators that can be compiled")
+        require(node.operator in SUPPORTED, "it is not among the TFLite operators that can be compiled")
         require(len(node.outputs) == 1 or (node.outputs and node.operator == "SPLIT"), "it has the wrong outputs")
         for tensor in (*node.inputs, *node.outputs):
             _check(tensor)

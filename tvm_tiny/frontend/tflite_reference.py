@@ -20,11 +20,11 @@ from .tflite_file import Node, Tensor, TfliteModel
 from .tflite_float import ARITHMETIC, RELU_LIMITS
 from .tflite_tables import gelu, table_entries
 
-_LACKING = ("GELU", "RELU_0_TO_1", "RELU_N1_TO_1")
+LACKING = ("GELU", "RELU_0_TO_1", "RELU_N1_TO_1")
 
 
 def tflite_reference_name(model: TfliteModel) -> str:
-    lacking = ", ".join(sorted({node.operator for node in model.nodes} & set(_LACKING)))
+    lacking = ", ".join(sorted({node.operator for node in model.nodes} & set(LACKING)))
     return f"TFLite Micro (which lacks {lacking}: LiteRT's formula stands in)" if lacking else "TFLite Micro"
 
 
@@ -50,7 +50,7 @@ def run_tflite_micro(model: TfliteModel, samples: Sequence[np.ndarray]) -> list[
     # Arithmetic on shapes was done on import, and TFLite Micro lacks some of it.
     values |= {node.output: value(node.output) for node in model.nodes if node.output.data is not None}
     remaining = [(position, node) for position, node in enumerate(model.nodes) if node.output.data is None]
-    for is_lacking, group in itertools.groupby(remaining, lambda entry: entry[1].operator in _LACKING):
+    for is_lacking, group in itertools.groupby(remaining, lambda entry: entry[1].operator in LACKING):
         positions, nodes = zip(*group, strict=True)
         if is_lacking:
             for node in nodes:
