@@ -13,6 +13,7 @@ from tvm_tiny.relay_passes.graph import constant, literal, tensor_shape
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
 from .onnx_control_flow import CONTROL_FLOW
+from .onnx_einsum import einsum
 from .onnx_indexing import INDEXING
 from .onnx_integer_operators import INTEGER_OPERATORS
 from .onnx_node import Converter, OnnxNode, int64_vector
@@ -145,6 +146,7 @@ CONVERTERS: dict[str, Converter] = {
     "Concat": _concat,
     "CumProd": _cum_prod,
     "Dropout": _dropout,
+    "Einsum": einsum,
     "Expm1": _expm1,
     "EyeLike": _eye_like,
     "IsInf": _is_inf,

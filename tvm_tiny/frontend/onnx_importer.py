@@ -27,6 +27,7 @@ from .onnx_schemas import Described
 from .onnx_tensors import initializers, input_type, widen
 
 _EMITTED_OPSET = 25
+_NEWEST_OPSET = 29  # that our converters were written for
 # Weights would grow, the result is random or no tensor, or onnx's evaluator is slow or ignores the opset.
 _NEVER_FOLDED = (
     *("DequantizeLinear", "Random", "Bernoulli", "Multinomial", "Dropout", "Sequence", "SplitToSequence", "Optional"),
@@ -259,6 +260,8 @@ class _Importer(onnx_frontend.ONNXGraphImporter):
                 node, [x is None or isinstance(x, ir.GenericConst) for x in inputs], opset
             )
         if name in CONVERTERS:
+            if is_standard and onnx_schemas.schema_of(node, opset).since_version > _NEWEST_OPSET:
+                raise ValueError(f"its definition changed after opset {_NEWEST_OPSET}; export the model at that opset")
             results = CONVERTERS[name](OnnxNode(inputs, decoded_attributes(node), len(node.output), opset, self))
             if results is not None:
                 return results if isinstance(results, list) else [results]

@@ -108,7 +108,8 @@ def _group_normalization(node: OnnxNode) -> Any:
 
 
 def _mean_variance_normalization(node: OnnxNode) -> Any:
-    return node.emit("CastLike", _standardised(node, node[0], node.attributes.get("axes", [0, 2, 3]), 0, 1e-9), node[0])
+    axes, epsilon = node.attributes.get("axes", [0, 2, 3]), node.attributes.get("epsilon", 1e-9)
+    return node.emit("CastLike", _standardised(node, node[0], axes, 0, epsilon), node[0])
 
 
 def _layer_normalization(node: OnnxNode) -> list[ir.Expr]:
