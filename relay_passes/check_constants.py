@@ -22,7 +22,7 @@ class CheckConstants:
             if scale is not None and not np.all(np.isfinite(scale) & (scale > 0)):
                 raise ModelError(
                     f"Node {variable.name!r} has a scale that is zero, negative or not finite. "
-                    "Quantise the model again."
+                    "Quantise the model again, leaving out masks that hold infinity; or calibrate the float model here."
                 )
             for array in map(literal, operands(value)):
                 if (

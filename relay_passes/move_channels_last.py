@@ -1,19 +1,24 @@
-"""Gives convolutions and pools the layout that the kernels use."""
+"""Gives convolutions, pools and products with weights the layout that the kernels use."""
 
 import tvm
 from tvm import ir, relax
 
-from .graph import Graph, operator_name, rewrite, with_main
+from .evaluation import real_constant
+from .graph import Graph, is_tensor, operator_name, rewrite, tensor_shape, with_main
 from .graph_pass import graph_pass
 
 _LAST = {"NCW": "NWC", "NCHW": "NHWC"}
 _CONVOLUTIONS = {"nn.conv1d": relax.op.nn.conv1d, "nn.conv2d": relax.op.nn.conv2d}
 _POOLS = {f"nn.{name}": getattr(relax.op.nn, name) for name in ("avg_pool1d", "avg_pool2d", "max_pool1d", "max_pool2d")}
+_STEPS_TO_SOFTMAX = 8
 
 
 @graph_pass()
 class MoveChannelsLast:
-    """Wraps each channels-first convolution or pool in transposes, which SinkTransposes then cancels."""
+    """Wraps each channels-first convolution or pool in transposes, which SinkTransposes then cancels.
+
+    Weights become a matrix on the right of their product.
+    """
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
         return with_main(module, rewrite(module["main"], _move))
@@ -22,6 +27,8 @@ class MoveChannelsLast:
 def _move(graph: Graph, variable: ir.Var) -> ir.Expr | None:
     call = graph.bindings[variable]
     name = operator_name(call)
+    if name == "matmul" and is_tensor(variable, "float32"):
+        return _with_weights_last(graph, variable)
     if name not in _CONVOLUTIONS and name not in _POOLS:
         return None
     attrs, rank = call.attrs, variable.ty.ndim
@@ -50,3 +57,26 @@ def _move(graph: Graph, variable: ir.Var) -> ir.Expr | None:
             out_dtype=str(variable.ty.dtype),
         )
     return relax.op.permute_dims(result, [0, rank - 1, *range(1, rank - 1)])
+
+
+def _with_weights_last(graph: Graph, product: ir.Var) -> ir.Expr | None:
+    left, right = graph.bindings[product].args
+    if right.ty.ndim == 1 and real_constant(graph, right) is not None:
+        return relax.op.reshape(relax.op.matmul(left, relax.op.expand_dims(right, 1)), tensor_shape(product))
+    if left.ty.ndim != 2 or real_constant(graph, left) is None or real_constant(graph, right) is not None:
+        return None
+    if right.ty.ndim == 1:
+        return relax.op.matmul(right, relax.op.permute_dims(left))
+    if _leads_to_softmax(graph, product):  # attention with learned queries
+        return None
+    swap = [*range(right.ty.ndim - 2), right.ty.ndim - 1, right.ty.ndim - 2]
+    return relax.op.permute_dims(relax.op.matmul(relax.op.permute_dims(right, swap), relax.op.permute_dims(left)), swap)
+
+
+def _leads_to_softmax(graph: Graph, value: ir.Var) -> bool:
+    for _ in range(_STEPS_TO_SOFTMAX):
+        if len(users := graph.users(value)) != 1 or graph.producer(value := users[0], "matmul"):
+            return False
+        if graph.producer(value, "nn.softmax"):
+            return True
+    return False

@@ -1,46 +1,92 @@
 """Makes layout operators move int8 rather than float, which leaves each layer right between its conversions."""
 
+import functools
+from collections.abc import Callable
+
 import tvm
-from tvm import ir
+from tvm import ir, relax
+
+from tvm_tiny.schedules.quantisation import Quantisation
 
 from .evaluation import layout_step
-from .graph import RESHAPES, Graph, rewrite_repeatedly, substitute, with_main, with_operands
+from .graph import (
+    RESHAPES,
+    Graph,
+    Node,
+    Rule,
+    is_tensor,
+    literal,
+    rewrite,
+    rewrite_repeatedly,
+    substitute,
+    tensor_shape,
+    with_main,
+    with_operands,
+)
 from .graph_pass import graph_pass
+from .patterns.rotary import inside_rotaries
 from .quantised import dequantize, int8_quantisation, quantize
+
+_UNIT = Quantisation(1.0, 0)
 
 
 @graph_pass()
 class MoveDataAsInt8:
     """Moves dequantize below layout operators and quantize above them, and cancels a pair that changes nothing.
 
-    It leaves per-axis parameters alone.
+    A pool or a lookup that a file does on bare int8 gets a pair around it, by which the patterns know it.
+    It leaves alone per-axis parameters, and the slices inside a rotary embedding.
     """
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
-        return with_main(
-            module, rewrite_repeatedly(rewrite_repeatedly(module["main"], _sink_dequantize), _lift_quantize)
-        )
+        main, rotaries = module["main"], functools.lru_cache(1)(inside_rotaries)
+        for rule in (_sink_dequantize, _lift_quantize):
+            main = rewrite_repeatedly(main, functools.partial(_outside, rotaries, rule))
+        return with_main(module, rewrite(main, _mark_bare_layer))
+
+
+def _outside(kept: Callable[[Graph], set[ir.Var]], rule: Rule, graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    call = graph.producer(variable, "quantize")
+    return None if (call.args[0] if call else variable) in kept(graph) else rule(graph, variable)
 
 
 def _sink_dequantize(graph: Graph, variable: ir.Var) -> ir.Expr | None:
-    step = layout_step(graph, variable)
-    source = graph.producer(step[0], "dequantize") if step else None
+    step, extreme = layout_step(graph, variable), graph.producer(variable, "max", "min")
+    moved = step[0] if step else extreme.args[0] if extreme and all(tensor_shape(extreme.args[0])) else None
+    source = graph.producer(moved, "dequantize")
     quantisation = int8_quantisation(source)
-    if not (step and source and quantisation):
+    if not (source and quantisation):
         return _cancel(graph, variable)
     value = graph.bindings[variable]
     if isinstance(value, ir.TupleGetItem):
         value = with_operands(value, [graph.bindings[value.tuple_value]])
-    return dequantize(substitute(value, {step[0]: source.args[0]}), quantisation)
+    return dequantize(substitute(value, {moved: source.args[0]}), quantisation)
 
 
 def _lift_quantize(graph: Graph, variable: ir.Var) -> ir.Expr | None:
     call = graph.producer(variable, "quantize")
     quantisation = int8_quantisation(call)
     layout = graph.producer(call.args[0], "permute_dims", *RESHAPES) if call else None
+    joined = graph.producer(call.args[0], "concat") if call and len(graph.users(call.args[0])) == 1 else None
+    if quantisation and joined and isinstance(joined.args[0], ir.Tuple):
+        return relax.op.concat([quantize(part, quantisation) for part in joined.args[0].fields], joined.attrs.axis)
     if not (quantisation and layout):
         return _cancel(graph, variable)
     return with_operands(layout.call, [quantize(layout.args[0], quantisation), *layout.args[1:]])
+
+
+def _mark_bare_layer(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    call = graph.producer(variable, "nn.max_pool1d", "nn.max_pool2d") or _row_lookup(graph, variable)
+    if call is None or not is_tensor(variable, "int8"):
+        return None
+    return quantize(with_operands(call.call, [dequantize(call.args[0], _UNIT), *call.args[1:]]), _UNIT)
+
+
+def _row_lookup(graph: Graph, variable: ir.Var) -> Node | None:
+    call = graph.producer(variable, "take")
+    if call is None or literal(call.args[0]) is None or call.attrs.axis != 0 or call.attrs.mode != "fast":
+        return None
+    return call if is_tensor(call.args[1], "int32") or is_tensor(call.args[1], "int64") else None
 
 
 def _cancel(graph: Graph, variable: ir.Var) -> ir.Expr | None:

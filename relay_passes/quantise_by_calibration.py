@@ -63,6 +63,7 @@ class QuantiseByCalibration:
                 weights |= {
                     w.value: _quantise_weight(w.value, w.axis) for w in match.weights if literal(w.value) is not None
                 }
+        _share_across_concats(graph, chosen)
         return with_main(module, _insert_conversions(graph, chosen, weights))
 
     def _ranges(self, module: ir.IRModule, graph: Graph, tensors: list[ir.Expr]) -> dict[ir.Expr, tuple[float, float]]:
@@ -120,6 +121,13 @@ def _signals(graph: Graph) -> set[ir.Expr]:
         if is_origin or any(used in signals for used in variables_in(value)):
             signals.add(variable)
     return signals
+
+
+def _share_across_concats(graph: Graph, chosen: dict[ir.Expr, Quantisation]) -> None:
+    """A part that goes nowhere else is rounded only once, and is then just copied."""
+    for variable in reversed(graph.bindings):
+        if variable in chosen and (call := graph.producer(variable, "concat")):
+            chosen |= {x: chosen[variable] for x in operands(call.args[0]) if x in chosen and len(graph.users(x)) == 1}
 
 
 def _is_within(inner: tuple[float, float], outer: tuple[float, float]) -> bool:

@@ -20,7 +20,32 @@ class RecogniseNorms:
     """
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
-        return with_main(module, rewrite_repeatedly(rewrite_repeatedly(module["main"], _recognise), _fold_affine))
+        main = module["main"]
+        for rule in (_centre_first, _normalise_first, _recognise, _fold_affine):
+            main = rewrite_repeatedly(main, rule)
+        return with_main(module, main)
+
+
+def _centre_first(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    """TensorFlow writes x * factor + (beta - mean(x) * factor)."""
+    for scaled, offset in either_order(graph.producer(variable, "add") if is_tensor(variable, "float32") else None):
+        difference = graph.producer(offset, "subtract")
+        for x, factor in either_order(graph.producer(scaled, "multiply")):
+            for mean, other in either_order(graph.producer(difference.args[1], "multiply") if difference else None):
+                is_mean = _trailing_axes(graph, mean, "mean") and graph.bindings[mean].args[0].same_as(x)
+                if difference and is_mean and other.same_as(factor):
+                    return relax.op.add(relax.op.multiply(relax.op.subtract(x, mean), factor), difference.args[0])
+    return None
+
+
+def _normalise_first(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    """TensorFlow and Flax write x * (rsqrt(...) * gamma)."""
+    for x, factor in either_order(graph.producer(variable, "multiply") if is_tensor(variable, "float32") else None):
+        for root, gamma in either_order(graph.producer(factor, "multiply")):
+            is_of_rows = _base(graph, root, -0.5) is not None and tensor_shape(root)[-1:] == (1,)
+            if is_of_rows and tensor_shape(x)[-1:] > (1,) and real_constant(graph, gamma) is not None:
+                return relax.op.multiply(relax.op.multiply(x, root), gamma)
+    return None
 
 
 def _recognise(graph: Graph, variable: ir.Var) -> ir.Expr | None:

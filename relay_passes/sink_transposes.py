@@ -14,8 +14,8 @@ from .graph_pass import graph_pass
 @graph_pass()
 class SinkTransposes:
     """Merges neighbouring transposes, and moves one below an elementwise operator whose other operands are
-    constants or transposed alike, or below a sum or mean. It declines where that would need a new transpose at run
-    time. What is left of a vector's transpose becomes a reshape.
+    constants or transposed alike, a concatenation of such transposes, a slice, a reduction, or a reshape that merges
+    axes. It declines where that would need a new transpose at run time. A vector's transpose becomes a reshape.
     """
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
@@ -30,8 +30,8 @@ def _sink(graph: Graph, variable: ir.Var) -> ir.Expr | None:
         if inner := graph.producer(call.args[0], "permute_dims"):
             return relax.op.permute_dims(inner.args[0], [permutation(inner)[axis] for axis in axes])
         return call.args[0] if axes == sorted(axes) else None
-    if name in ("sum", "mean"):
-        return _sink_below_reduction(graph, call)
+    if name in _SINKERS:
+        return _SINKERS[name](graph, call)
     if name not in ELEMENTWISE:
         return None
     moved = tensor_operands(call)
@@ -58,6 +58,55 @@ def _sink_below_reduction(graph: Graph, call: ir.Call) -> ir.Expr | None:
     result = getattr(relax.op, operator_name(call))(transpose.args[0], reduced, call.attrs.keepdims)
     kept = [axis for axis in axes if call.attrs.keepdims or axis not in reduced]
     return result if kept == sorted(kept) else relax.op.permute_dims(result, [sorted(kept).index(a) for a in kept])
+
+
+def _sink_below_slice(graph: Graph, call: ir.Call) -> ir.Expr | None:
+    transpose = graph.producer(call.args[0], "permute_dims")
+    if transpose is None:
+        return None
+    axes = permutation(transpose)
+    sliced, *limits = ([int(field.value) for field in part.fields] for part in call.args[1:])
+    result = relax.op.strided_slice(transpose.args[0], [axes[axis] for axis in sliced], *limits)
+    return relax.op.permute_dims(result, axes)
+
+
+def _sink_below_concat(graph: Graph, call: ir.Call) -> ir.Expr | None:
+    parts = call.args[0].fields if isinstance(call.args[0], ir.Tuple) else []
+    transposes = [transpose for part in parts if (transpose := graph.producer(part, "permute_dims"))]
+    if len(transposes) != len(parts) or len({tuple(permutation(transpose)) for transpose in transposes}) != 1:
+        return None
+    axes = permutation(transposes[0])
+    return relax.op.permute_dims(relax.op.concat([t.args[0] for t in transposes], axes[call.attrs.axis]), axes)
+
+
+def _sink_below_reshape(graph: Graph, call: ir.Call) -> ir.Expr | None:
+    """If it only merges axes that were neighbours before the transpose too, as an image's rows and columns are."""
+    transpose = graph.producer(call.args[0], "permute_dims")
+    if transpose is None or not all(shape := tensor_shape(call)):
+        return None
+    pending, sizes, firsts = permutation(transpose), tensor_shape(transpose.args[0]), []
+    for extent in shape:
+        if not pending:
+            return None
+        first = last = pending.pop(0)
+        while math.prod(sizes[first : last + 1]) < extent and pending[:1] == [last + 1]:
+            last = pending.pop(0)
+        if math.prod(sizes[first : last + 1]) != extent:
+            return None
+        firsts.append(first)
+    if pending or sum(size > 1 for size in shape) == sum(size > 1 for size in sizes):
+        return None
+    order = np.argsort(firsts)
+    merged = relax.op.reshape(transpose.args[0], [shape[axis] for axis in order])
+    return relax.op.permute_dims(merged, np.argsort(order).tolist())
+
+
+_SINKERS = {
+    "concat": _sink_below_concat,
+    "reshape": _sink_below_reshape,
+    "strided_slice": _sink_below_slice,
+    **dict.fromkeys(("max", "mean", "min", "sum"), _sink_below_reduction),
+}
 
 
 def _reshape_vector(graph: Graph, variable: ir.Var) -> ir.Expr | None:

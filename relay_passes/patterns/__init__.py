@@ -18,6 +18,8 @@ from .multiply import match_multiply
 from .norm import match_norm
 from .pool_rows import match_pool_masked_rows, match_pool_rows
 from .pooling import match_pooling
+from .rotary import match_rotary
+from .scale_channels import match_scale_channels
 from .softmax import match_softmax
 from .table import match_table
 
@@ -34,6 +36,8 @@ PATTERNS: tuple[Pattern, ...] = (
     match_pool_masked_rows,
     match_pool_rows,
     match_pooling,
+    match_rotary,
+    match_scale_channels,
     match_clipped_add,
     match_table,
     match_add,

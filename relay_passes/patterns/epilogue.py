@@ -42,8 +42,11 @@ class Epilogue:
         return linear if linear.sum_bounds().max() < 2**31 else None
 
 
-def peel_epilogue(graph: Graph, result: ir.Expr) -> Epilogue:
-    """Walk back from the result for as long as each step has no other user. `product` is where that ends."""
+def peel_epilogue(graph: Graph, result: ir.Expr, *, to_shared: bool = False) -> Epilogue:
+    """Walk back from the result for as long as each step has no other user. `product` is where that ends.
+
+    With `to_shared`, it may end on a tensor that has other users.
+    """
     channels = (tensor_shape(result) or (1,))[-1]
     epilogue = Epilogue(result, np.ones(channels), np.zeros(channels))
     if clip := graph.producer(result, "nn.relu", "clip"):
@@ -52,7 +55,7 @@ def peel_epilogue(graph: Graph, result: ir.Expr) -> Epilogue:
             epilogue = dataclasses.replace(epilogue, product=clip.args[0], low=low, high=high)
     while (earlier := _peel_step(graph, epilogue)) and len(graph.users(earlier.product)) == 1:
         epilogue = earlier
-    return epilogue
+    return earlier if earlier and to_shared else epilogue
 
 
 def _peel_step(graph: Graph, epilogue: Epilogue) -> Epilogue | None:

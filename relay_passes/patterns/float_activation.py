@@ -20,7 +20,7 @@ def float_activation(
     graph: Graph, run: Sequence[ir.Var], evaluate: Callable[[np.ndarray], np.ndarray]
 ) -> FloatActivation | None:
     """For a run of elementwise operators with one source, and the same as a function in NumPy."""
-    if not all(graph.producer(step, *_SMOOTH.split()) and is_tensor(step, "float32") for step in run):
+    if not run or not all(graph.producer(step, *_SMOOTH.split()) and is_tensor(step, "float32") for step in run):
         return None
     values = evaluate(_PROBES)
     for name in ACTIVATIONS:

@@ -24,7 +24,7 @@ def match_table(graph: Graph, result: ir.Var) -> Match | None:
     source, run = found
 
     def evaluate(values: dict[ir.Expr, np.ndarray]) -> np.ndarray:
-        for variable in run:
+        for variable in (variable for variable in run if variable not in values):
             call = graph.bindings[variable]
             arrays = [values[x] if x in values else _scalar(graph, x) for x in tensor_operands(call)]
             values[variable] = evaluate_elementwise(call, [array for array in arrays if array is not None])
@@ -37,7 +37,8 @@ def match_table(graph: Graph, result: ir.Var) -> Match | None:
         entries = output.quantise(np.nan_to_num(values, nan=-np.inf))
         return Table(math.prod(tensor_shape(result)), entries)
 
-    return Match((source,), build, build_float=lambda: float_activation(graph, run, lambda x: evaluate({source: x})))
+    after = [variable for variable in run if not variable.same_as(source)]
+    return Match((source,), build, build_float=lambda: float_activation(graph, after, lambda x: evaluate({source: x})))
 
 
 def _scalar(graph: Graph, value: ir.Expr) -> np.ndarray | None:
