@@ -33,10 +33,14 @@ def kernels(module):
     ]
 
 
+def canonical(model):
+    return canonical_passes()(read_model(model, {}).module)
+
+
 def fused(model, calibration=None):
     """The Relax module with its composite functions. `calibration` is a dictionary of samples."""
     samples = None if calibration is None else list(calibration.values())
-    return fusion_passes(Options(CORES["host"]), samples)(canonical_passes()(read_model(model, {}).module))
+    return fusion_passes(Options(CORES["host"]), samples)(canonical(model))
 
 
 def run_with_stock_tvm(module, samples):

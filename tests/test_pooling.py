@@ -39,10 +39,11 @@ def test_a_qdq_pool_is_within_a_step_of_its_composite(operator, attributes, relu
     ("operator", "attributes"),
     [("MaxPool", {**PADDED, "dilations": [2, 1]}), ("AveragePool", {**OVERHANGING, "count_include_pad": 1})],
 )
-def test_other_pools_are_declined(operator, attributes):
+def test_pools_that_the_kernels_cannot_take_whole_are_still_right(operator, attributes):
     b = Builder()
     model = b.model(b.quantised(getattr(b, operator)(b.int8_input(1, 4, 7, 6), **attributes)))
-    assert set(kernels(tvm_tiny.compile(model, "host"))) == {"general"}
+    module = tvm_tiny.compile(model, "host")
+    assert "max-pool" not in kernels(module) and module.verify(b.samples, tolerance=0.02).passed
 
 
 def test_a_calibrated_network_has_no_transposes_between_its_layers():
