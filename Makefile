@@ -32,6 +32,8 @@ matrix: test-tools $(VENV)/.installed-dev
 
 benchmark: test-tools $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/shapes.py
+	$(BIN)/python benchmarks/scaling.py
 
 conformance: test-tools $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/conformance.py
@@ -40,7 +42,7 @@ demo-tools:
 	@$(INSTALL_TOOLS) cortex-m
 
 test-tools:
-	@$(INSTALL_TOOLS) cortex-m cc clang git
+	@$(INSTALL_TOOLS) cortex-m cc clang git cmake
 
 # Named by pip, which a half-made environment lacks.
 $(BIN)/pip:

@@ -13,9 +13,10 @@ from .tir_traversal import ARITHMETIC, calls_to, collect, dtype_of, shape_of
 
 ALIGNMENT = 16
 
-# Bytes of Thumb code for each kind of node, fitted from above to GCC at -O2.
-_FUNCTION_BYTES, _LOOP_BYTES, _ACCESS_BYTES, _OPERATION_BYTES = 32, 24, 6, 4
-_OPERATIONS = (*ARITHMETIC, tirx.IfThenElse, ir.Call)
+# Bytes of Thumb code for each kind of node, fitted from above to GCC at -O2. An access includes its index.
+_FUNCTION_BYTES, _LOOP_BYTES, _BRANCH_BYTES, _CALL_BYTES, _ACCESS_BYTES, _INTEGER_BYTES = 24, 16, 12, 8, 6, 2
+_FPU_BYTES, _SOFT_FLOAT_BYTES = 4, 8
+_NOT_CALLS = ("tirx.address_of", "tirx.buffer_data", "tirx.if_then_else")
 
 
 @dataclass(frozen=True)
@@ -61,23 +62,27 @@ def microkernels_of(function: tirx.PrimFunc) -> list[Microkernel]:
 
 def function_bytes(function: tirx.PrimFunc, core: Core) -> int:
     """Its own code, without what it calls."""
-    size = _FUNCTION_BYTES + _statement_bytes(function.body)
-    return size * 3 // 2 if core.baseline else size  # two-operand instructions and eight registers
+    size = _FUNCTION_BYTES + _statement_bytes(function.body, core)
+    return size * 5 // 4 if core.baseline else size  # two-operand instructions and eight registers
 
 
 def microkernel_bytes(kernel: Microkernel, core: Core) -> int:
     return kernel.assembly.code_bytes if kernel.assembly else function_bytes(kernel.definition, core)
 
 
-def _statement_bytes(body: tirx.Stmt) -> int:
-    accesses = [node.source for node in collect(body, ir.TensorLoad)] + [
-        s.buffer for s in collect(body, tirx.BufferStore)
-    ]
+def _statement_bytes(body: tirx.Stmt, core: Core) -> int:
+    loads, stores = collect(body, ir.TensorLoad), collect(body, tirx.BufferStore)
+    buffers = [load.source for load in loads] + [store.buffer for store in stores]
+    operations, indexing = collect(body, ARITHMETIC), collect([list(x.indices) for x in loads + stores], ARITHMETIC)
+    floats = sum(dtype_of(operation).startswith("float") for operation in operations)
     loops = collect(body, (tirx.For, tirx.While))
     unrolled = [loop for loop in loops if getattr(loop, "kind", None) == tirx.ForKind.UNROLLED]
     return (
         _LOOP_BYTES * (len(loops) - len(unrolled))
-        + _ACCESS_BYTES * sum(buffer.scope() != "local" for buffer in accesses)
-        + _OPERATION_BYTES * len(collect(body, _OPERATIONS))
-        + sum((int(loop.extent) - 1) * _statement_bytes(loop.body) for loop in unrolled)
+        + _BRANCH_BYTES * len(collect(body, tirx.IfThenElse))
+        + _CALL_BYTES * sum(call.op.name not in _NOT_CALLS for call in collect(body, ir.Call))
+        + _ACCESS_BYTES * sum(buffer.scope() != "local" for buffer in buffers)
+        + _INTEGER_BYTES * max(len(operations) - len(indexing) - floats, 0)
+        + (_FPU_BYTES if core.fpu else _SOFT_FLOAT_BYTES) * floats
+        + sum((int(loop.extent) - 1) * _statement_bytes(loop.body, core) for loop in unrolled)
     )

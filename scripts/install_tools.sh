@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs whichever of the named tools are missing: from apt where there is apt; elsewhere it says what to install.
-# Usage: install_tools.sh [venv] [cc] [cortex-m] [clang] [git]
+# Usage: install_tools.sh [venv] [cc] [cortex-m] [clang] [git] [cmake]
 set -eu
 
 python=${PYTHON:-python3}
@@ -22,6 +22,7 @@ for tool in "$@"; do
         have qemu-system-arm || need qemu-system-arm
         ;;
     clang) have clang-19 || have clang || need clang-19 ;;
+    cmake) { have cmake && have c++; } || need cmake g++ ;;
     git) have git || need git ;;
     *) echo "install_tools.sh: unknown tool $tool" >&2 && exit 2 ;;
     esac

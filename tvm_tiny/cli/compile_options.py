@@ -44,6 +44,7 @@ def _compile(
     io_in_workspace: Annotated[
         bool, typer.Option("--io-in-workspace", help="Place inputs and outputs in the arena, to save RAM.")
     ] = False,
+    dump_ir: Annotated[Path | None, typer.Option(help="Write the module after each stage into this folder.")] = None,
 ) -> Module:
     settings = Settings(target, _parse_pools(workspace_pools), io_in_workspace)
     settings = apply_tvmc_flags(settings, tvmc_flags, has_board=board is not None)
@@ -61,6 +62,7 @@ def _compile(
         workspace_pools=settings.workspace_pools,
         constant_pool=constant_pool,
         io_in_workspace=settings.io_in_workspace,
+        dump_ir=dump_ir,
     )
     for note in settings.notes:
         print(f"note: {note}", file=sys.stderr)

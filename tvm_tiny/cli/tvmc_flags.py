@@ -33,7 +33,7 @@ _WITHOUT_EFFECT = {
     "--desired-layout": "each layer's layout is chosen for it, and inputs and outputs keep the model's",
     "--disabled-pass": "Relay's passes are not run",
     "--tuning-records": "kernels are chosen from a cost model, by --optimize, --ram and --flash",
-    "--dump-code": "give -o a folder to read the C and the graph",
+    "--dump-code": "--dump-ir replaces it; give -o a folder to read the C",
     **dict.fromkeys(("--cross-compiler", "--cross-compiler-options"), _NO_COMPILER),
     **{f"--target-c-{name}": _CORE_ONLY for name in ("march", "keys", "device")},
     "--target-c-model": "--board replaces it",
