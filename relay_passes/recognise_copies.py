@@ -24,13 +24,14 @@ from .graph import (
     with_main,
     with_operands,
 )
+from .graph_pass import graph_pass
 
 _SHORTEST_RUN = 4  # bytes of a slice or transpose; with fewer, TVM's own loops do about as well
 
 Copy = tuple[Rearrange | Pick, list[ir.Expr]]  # and its arguments
 
 
-@tvm.transform.module_pass(opt_level=0, name="tvm_tiny.RecogniseCopies")
+@graph_pass()
 class RecogniseCopies:
     """Takes concatenation, padding with a constant, slices, transposes, and `take` with constant indices.
 
