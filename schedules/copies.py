@@ -49,10 +49,13 @@ class Block:
 
     def copy(self, x: ir.Var, y: ir.Var, isa: Isa, shifts: Sequence[ir.Expr | int] = (0, 0)) -> tirx.Stmt:
         """Between flat buffers. `shifts` move the block within each."""
-        outer, inner = self._split()
-        kernel = _microkernel(self.run_bytes, inner, isa)
+        (outer, _), kernel = self._split(), self.microkernel(isa)
         source, target = self.source + shifts[0], self.target + shifts[1]
         return _loops(outer, lambda i, j: tirx.Evaluate(kernel(x[source + i], y[target + j])))
+
+    def microkernel(self, isa: Isa) -> Microkernel:
+        """(x, y), at the block's first bytes. It copies all of a block that has no more than MOST_AXES."""
+        return _microkernel(self.run_bytes, self._split()[1], isa)
 
     def _split(self) -> tuple[tuple[Axis, ...], tuple[Axis, ...]]:
         """The axes around the microkernel, and those within it."""

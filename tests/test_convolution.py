@@ -56,7 +56,7 @@ def check_cheapest(target, geometries, options=None, weight_format="block-sparse
         convolution = Convolution(patches, Linear(weights, rng.integers(-999, 999, 9), -77, requantisation))
         x = rng.integers(-128, 128, (2, patches.input_bytes), dtype=np.int8)
         candidates = [c for c in convolution.candidates(CORES[target]) if c.weight_format.startswith(weight_format)]
-        clipping = [candidate for candidate in candidates if not candidate.name.endswith("padded")]
+        clipping = [candidate for candidate in candidates if not candidate.name.endswith(("padded", "strips"))]
         for chosen in dict.fromkeys(min(group, key=lambda c: c.cost) for group in (clipping, candidates)):
             cases.append((chosen.build(), [x]))
             expected.append(reference(convolution, x))

@@ -67,7 +67,7 @@ class _Writer:
         first, second, row_sums = free[:rows], free[rows : 2 * rows], free[2 * rows : 3 * rows]
 
         def step(size: int = 4) -> None:
-            load_row_words(asm, second, first[0], x, depth, size)
+            load_row_words(asm, second, first[0], x, self.product.row_step, size)
             for even, odd, row_sum in zip(first, second, row_sums, strict=True):
                 if not self.coding.is_paired:
                     asm(f"sxtb16 {even}, {odd}", f"sxtb16 {odd}, {odd}, ror #8")
@@ -89,7 +89,7 @@ class _Writer:
             step(depth % 4)
         if self.coding is Coding.NIBBLES:
             asm(*(f"str {row_sum}, [sp, #{_CORRECTIONS + 4 * row}]" for row, row_sum in enumerate(row_sums)))
-        asm.add(x, x, (rows - 1) * depth + depth % 4)
+        asm.add(x, x, rows * self.product.row_step - depth + depth % 4)
         asm(f"str {x}, [sp, #{_X}]")
 
     def _tiles(self, count: int, width: int, live: int) -> None:

@@ -5,18 +5,21 @@ from collections.abc import Iterator
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
 from tvm_tiny.schedules.linear.tiled_product import RowProducts, tile_shapes, tiled_kernel, tiled_products
-from tvm_tiny.schedules.linear.weight_tiles import SEGMENT_DEPTH, Coding, WeightTiles
+from tvm_tiny.schedules.linear.weight_tiles import SEGMENT_DEPTH, Coding, TiledProduct, WeightTiles
 from tvm_tiny.schedules.requantiser import Requantiser
 
 
 def int8_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
+    for product in int8_products(linear, rows, core):
+        yield tiled_kernel("int8", "int8", linear.weights.size, linear, RowProducts(product, rows, core))
+
+
+def int8_products(linear: Linear, rows: int, core: Core) -> Iterator[TiledProduct]:
     requantiser = Requantiser.plan(linear.requantisation, core)
     coding = int8_coding(linear, core)
     for height, width in tile_shapes(core, coding):
         if height <= rows:
-            tiles = WeightTiles(linear.outputs, linear.depth, width, coding, requantiser)
-            for product in tiled_products(tiles, height):
-                yield tiled_kernel("int8", "int8", linear.weights.size, linear, RowProducts(product, rows, core))
+            yield from tiled_products(WeightTiles(linear.outputs, linear.depth, width, coding, requantiser), height)
 
 
 def int8_coding(linear: Linear, core: Core) -> Coding:

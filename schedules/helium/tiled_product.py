@@ -48,11 +48,11 @@ class ProductWriter:
         self.copies_rows = product.in_place and self.streamed_bytes > 0
 
     def write(self) -> CountingAssembly:
-        asm, tiles = self.asm, self.tiles
+        asm, tiles, row_step = self.asm, self.tiles, self.product.row_step
         with asm.function(stack_bytes=_FRAME_BYTES, vectors=True):
             asm(f"mov {_Y}, r2", f"str r0, [sp, #{_X}]" if self.copies_rows else f"mov {ROWS[0]}, r0")
             if self.rows > 1:
-                asm.add(ROWS[1], ROWS[0], 16 * (self.steps - len(self.held)) if self.copies_rows else tiles.depth)
+                asm.add(ROWS[1], ROWS[0], 16 * (self.steps - len(self.held)) if self.copies_rows else row_step)
             self.read_header()
             asm.move(SPARE, self.requantiser.zero_point)
             next_rows = asm.place(asm.label())
@@ -65,7 +65,7 @@ class ProductWriter:
                         self.accumulate(sums, self.product.copies_for(live))
                         self._finish(sums, live)
                 if not self.copies_rows:
-                    self.move_rows(self.rows * tiles.depth)
+                    self.move_rows(self.rows * row_step)
                 asm.add(_Y, _Y, self.rows * self.product.stride - tiles.outputs)
                 asm.add(WEIGHTS, WEIGHTS, -tiles.tiles_bytes)
                 asm(f"ldr r0, [sp, #{_COUNT}]", "subs r0, r0, #1", f"str r0, [sp, #{_COUNT}]", f"bne {next_rows}")
@@ -120,6 +120,7 @@ class ProductWriter:
                 copy(16 * whole)
             for vectors, start in zip(self.held, range(self.streamed_bytes, depth, 16), strict=True):
                 load(vectors[row], start)
+            asm.add("r0", "r0", self.product.row_step - depth)
         asm(f"str r0, [sp, #{_X}]")
 
     def _start(self, sums: list[tuple[str, ...]]) -> None:

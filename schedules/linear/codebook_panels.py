@@ -77,7 +77,8 @@ class _Panels:
         whole, rest = divmod(self.tiles.outputs, self.outputs)
         products = []
         for count, outputs in ((whole, self.outputs), (1, rest))[: 2 if rest else 1]:
-            product = TiledProduct(self.tiles.decoded(outputs), self.height, self.copies, self.tiles.outputs, False)
+            panel = self.tiles.decoded(outputs)
+            product = TiledProduct(panel, self.height, self.copies, self.tiles.outputs, False, panel.depth)
             products.append((count, RowProducts(product, self.rows, self.core)))
         return products
 

@@ -1,8 +1,11 @@
-"""The convolution: a matrix of weights, in any format, applied to patches that are gathered a few at a time."""
+"""The convolution: a matrix of weights, in any format, applied to patches that are gathered a few at a time.
+
+Where the gathering is a large part of the cost, `strips` and `padded_input` offer to spend scratch on it.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from tvm_tiny.schedules import script as T
@@ -15,9 +18,20 @@ from .gather_patches import gather_cost, gather_patches
 from .operator import Linear, MatrixKernel
 from .padded_input import with_padded_input
 from .patches import Patches
+from .strips import Strips, strip_plans
 
 _BATCH_BYTES = 1024  # of scratch, for patches beyond the first tile
 _NEGLIGIBLE = 0.02  # of the layer's cost: not worth more scratch or code
+_WORTHWHILE_COST = 0.97  # of the best kernel that gathers patches, for one that takes some kilobytes more
+
+
+def worthwhile(candidates: Iterable[Candidate], rivals: Sequence[Candidate]) -> list[Candidate]:
+    """Those that beat every rival of their weight format by enough to pay for their scratch."""
+
+    def best_rival(weight_format: str) -> float:
+        return min(rival.cost for rival in rivals if rival.weight_format == weight_format)
+
+    return [each for each in candidates if each.cost <= _WORTHWHILE_COST * best_rival(each.weight_format)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +43,33 @@ class Convolution(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         direct = list(self._candidates(core))
+        direct += worthwhile(map(self._by_strips, strip_plans(self.patches, self.linear, core)), direct)
         yield from direct
         if self.patches.whole_count < self.patches.count:
             unpadded = dataclasses.replace(self, patches=self.patches.padded())._candidates(core)
-            yield from with_padded_input(unpadded, direct, self.patches, self.linear.input_zero_point, core.isa)
+            zero_point = self.linear.input_zero_point
+            yield from worthwhile(with_padded_input(unpadded, self.patches, zero_point, core.isa), direct)
+
+    def _by_strips(self, plan: Strips) -> Candidate:
+        build = functools.partial(self._build_strips, plan)
+        return Candidate(f"convolution {plan.name}", plan.cost(), build, "int8", self.linear.weights.size)
+
+    def _build_strips(self, plan: Strips) -> Kernel:
+        compute, constants = plan.line_macro(), plan.pack()
+        line_bytes = self.patches.horizontal.positions * self.linear.outputs
+
+        @T.prim_func
+        def layer(
+            x: T.Buffer((self.patches.input_bytes,), "int8"),
+            packed: T.Buffer((constants.size,), "int8"),
+            y: T.Buffer((plan.lines * line_bytes,), "int8"),
+        ) -> None:
+            strip = T.alloc_buffer((plan.strip_bytes,), "int8")
+            scratch = T.alloc_buffer((plan.scratch_bytes,), "int8")
+            for line in range(plan.lines):
+                compute(x, packed, y, strip, scratch, line, line * line_bytes)
+
+        return Kernel(layer, (constants,), lead=self.patches.lead(self.linear.outputs, ahead=0))
 
     def _candidates(self, core: Core) -> Iterator[Candidate]:
         count = self.patches.count

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from tvm import tirx
 
@@ -14,13 +14,10 @@ from tvm_tiny.schedules.tir_traversal import sequence
 from .patches import Patches
 
 _MOST_BYTES = 4096
-_WORTHWHILE_COST = 0.95  # of the best kernel that clips
 
 
-def with_padded_input(
-    inner: Iterable[Candidate], rivals: Sequence[Candidate], patches: Patches, zero_point: int, isa: Isa
-) -> Iterator[Candidate]:
-    """The kernels for `patches.padded()`, each after the copy, if they then beat their rivals by enough."""
+def with_padded_input(inner: Iterable[Candidate], patches: Patches, zero_point: int, isa: Isa) -> Iterator[Candidate]:
+    """The kernels for `patches.padded()`, each after the copy."""
     padded, sweeps = patches.padded(), (patches.vertical, patches.horizontal)
     if not 1 < padded.input_bytes <= _MOST_BYTES or min(min(s.before, s.after) for s in sweeps) < 0:
         return
@@ -38,7 +35,5 @@ def with_padded_input(
 
     copying = fill_cost(padded.input_bytes, isa) + block.cost(isa)
     for candidate in inner:
-        costs = (rival.cost for rival in rivals if rival.weight_format == candidate.weight_format)
-        if (cost := candidate.cost + copying) <= _WORTHWHILE_COST * min(costs):
-            name = f"{candidate.name}, padded"
-            yield dataclasses.replace(candidate, name=name, cost=cost, build=functools.partial(build, candidate))
+        name, cost = f"{candidate.name}, padded", candidate.cost + copying
+        yield dataclasses.replace(candidate, name=name, cost=cost, build=functools.partial(build, candidate))

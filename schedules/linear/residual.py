@@ -17,10 +17,11 @@ from tvm_tiny.schedules.pairwise import Pairing
 from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
 from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
 
-from .convolution import Convolution
+from .convolution import Convolution, worthwhile
 from .dense import Dense
 from .gather_patches import gather_cost, gather_patches
 from .operator import MatrixKernel
+from .strips import Strips, strip_plans
 
 _BATCH_BYTES = 256  # of results: enough to repay a call of the addition
 
@@ -40,6 +41,13 @@ class Residual(Operator):
         return self.producer.rows if isinstance(self.producer, Dense) else self.producer.patches.count
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
+        gathering = list(self._candidates(core))
+        yield from gathering
+        if isinstance(self.producer, Convolution):
+            plans = strip_plans(self.producer.patches, self.producer.linear, core)
+            yield from worthwhile(map(self._by_strips, plans), gathering)
+
+    def _candidates(self, core: Core) -> Iterator[Candidate]:
         producer, rows = self.producer, self.rows
         for matrix in matrix_kernels(producer.linear, rows, core, in_place=False):
             tile = min(matrix.tile, rows)
@@ -50,6 +58,33 @@ class Residual(Operator):
             name = f"{type(producer).__name__.lower()} {matrix.name} + add"
             build = functools.partial(self._build, matrix, tile, batch, core)
             yield Candidate(name, cost, build, matrix.weight_format, matrix.weight_bytes)
+
+    def _by_strips(self, plan: Strips) -> Candidate:
+        addition = self._addition(plan.patches.horizontal.positions, plan.core)
+        cost, build = plan.cost() + plan.lines * addition.cost, functools.partial(self._build_strips, plan, addition)
+        return Candidate(f"convolution {plan.name} + add", cost, build, "int8", plan.linear.weights.size)
+
+    def _build_strips(self, plan: Strips, addition: Candidate) -> Kernel:
+        compute, constants, add = plan.line_macro(), plan.pack(), microkernels_of(addition.build().function)[-1]
+        shape = (plan.lines, plan.patches.horizontal.positions * plan.linear.outputs)
+        order = -1 if self.residual_first else 1
+
+        @T.prim_func
+        def layer(
+            x: T.Buffer((plan.patches.input_bytes,), "int8"),
+            residual: T.Buffer(shape, "int8"),
+            packed: T.Buffer((constants.size,), "int8"),
+            y: T.Buffer(shape, "int8"),
+        ) -> None:
+            strip = T.alloc_buffer((plan.strip_bytes,), "int8")
+            results = T.alloc_buffer((max(shape[1], 2),), "int8")
+            scratch = T.alloc_buffer((plan.scratch_bytes,), "int8")
+            for line in range(plan.lines):
+                compute(x, packed, results, strip, scratch, line, 0)
+                operands = T.meta_var([results[0], residual[line, 0]][::order])
+                add(operands[0], operands[1], y[line, 0])
+
+        return Kernel(layer, (constants,), in_place=(1,), lead=plan.patches.lead(plan.linear.outputs, 0))
 
     def _addition(self, rows: int, core: Core) -> Candidate:
         add = dataclasses.replace(self.add, pairing=Pairing(1, rows * self.producer.linear.outputs))

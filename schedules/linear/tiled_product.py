@@ -42,7 +42,7 @@ def tiled_products(tiles: WeightTiles, rows: int) -> Iterator[TiledProduct]:
     steps = -(-tiles.depth // tiles.step)
     for in_place in (True,) if tiles.isa is Isa.DSP else (False, True):
         for copies in dict.fromkeys(min(copies, steps) for copies in UNROLLINGS[tiles.isa]):
-            yield TiledProduct(tiles, rows, copies, tiles.outputs, in_place)
+            yield TiledProduct(tiles, rows, copies, tiles.outputs, in_place, tiles.depth)
 
 
 class RowProducts:
@@ -86,7 +86,7 @@ class RowProducts:
                 tall(x[starts[0]], packed[starts[1]], y[starts[2]], scratch[starts[3]], whole)
             if short is not None:
                 short(
-                    x[starts[0] + done * product.tiles.depth],
+                    x[starts[0] + done * product.row_step],
                     packed[starts[1]],
                     y[starts[2] + done * product.stride],
                     scratch[starts[3]],
@@ -155,7 +155,7 @@ def _intrinsic(name: str, products: RowProducts, most_rows: int) -> RowIntrinsic
 
 def row_definition(tiles: WeightTiles, scratch_bytes: int, in_place: bool) -> tirx.PrimFunc:
     """What the kernels compute for one row."""
-    multiply = _tile_of_rows(TiledProduct(tiles, 1, 1, tiles.outputs, in_place), T.serial)
+    multiply = _tile_of_rows(TiledProduct(tiles, 1, 1, tiles.outputs, in_place, tiles.depth), T.serial)
 
     @T.prim_func
     def row(
@@ -175,7 +175,7 @@ def _twin(product: TiledProduct, most_rows: int) -> tirx.PrimFunc:
 
     @T.prim_func
     def twin(
-        x: T.Buffer((most_rows * tiles.depth,), "int8"),
+        x: T.Buffer(((most_rows - 1) * product.row_step + tiles.depth,), "int8"),
         packed: T.Buffer((tiles.size,), "int8"),
         y: T.Buffer((max(most_rows * product.stride, 2),), "int8"),
         scratch: T.Buffer((max(product.scratch_bytes, 2),), "int8"),
@@ -191,6 +191,7 @@ def _tile_of_rows(product: TiledProduct, each: Callable[[int], object]) -> Calla
     """A macro for one tile of rows. `each` makes the loops within a register tile."""
     tiles, rows, depth = product.tiles, product.rows, product.tiles.depth
     steps, rest = divmod(depth, tiles.step)
+    pitch = depth if product.in_place else product.row_step  # of the rows that are multiplied
 
     @T.inline
     def accumulate(sums, source, at, packed, start, width, step, size, step_bytes):  # type: ignore[no-untyped-def]
@@ -198,7 +199,7 @@ def _tile_of_rows(product: TiledProduct, each: Callable[[int], object]) -> Calla
             for n in each(width):
                 weight: T.int32 = tiles.weight(packed, start, width, n, step, k, step_bytes)
                 for r in each(rows):
-                    sums[r * width + n] += weight * tiles.activation(source[at + r * depth + step * tiles.step + k], k)
+                    sums[r * width + n] += weight * tiles.activation(source[at + r * pitch + step * tiles.step + k], k)
 
     @T.inline
     def span(source, at, packed, y, row, first, count, width, live):  # type: ignore[no-untyped-def]
@@ -233,10 +234,10 @@ def _tile_of_rows(product: TiledProduct, each: Callable[[int], object]) -> Calla
     @T.inline
     def multiply(x: ir.Var, packed: ir.Var, y: ir.Var, scratch: ir.Var, row: Index) -> None:
         if product.in_place:
-            for i in range(rows * depth):
-                scratch[i] = x[row * depth + i]
+            for r, i in T.grid(rows, depth):
+                scratch[r * depth + i] = x[(row + r) * product.row_step + i]
             spans(scratch, 0, packed, y, row)
         else:
-            spans(x, row * depth, packed, y, row)
+            spans(x, row * pitch, packed, y, row)
 
     return multiply

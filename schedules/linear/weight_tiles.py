@@ -175,6 +175,7 @@ class TiledProduct:
     copies: int  # of a step's code, at most
     stride: int  # between rows of y
     in_place: bool  # it reads a tile of rows before it writes their results
+    row_step: int  # between rows of x, which overlap if it is less than the depth
 
     @property
     def scratch_bytes(self) -> int:
