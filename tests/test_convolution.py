@@ -71,7 +71,7 @@ def test_every_geometry_matches_the_reference(target):
 
 @pytest.mark.parametrize(("side", "is_padded"), [(12, True), (64, False)])
 def test_only_a_small_input_is_copied_with_its_padding(side, is_padded):
-    sweep, requantisation = Sweep(side, 5, 1, 1, 2, 2), Requantisation.from_factors(np.full(4, 0.01), 0)
+    sweep, requantisation = Sweep(side, 5, 1, 2, 4, 4), Requantisation.from_factors(np.full(4, 0.01), 0)
     linear = Linear(np.arange(100, dtype=np.int8).reshape(4, 25), np.zeros(4, int), 0, requantisation)
     candidates = Convolution(Patches(1, sweep, sweep, 1), linear).candidates(CORES["cortex-m4"])
     assert min(candidates, key=lambda candidate: candidate.cost).name.endswith("padded") == is_padded
