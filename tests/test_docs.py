@@ -36,7 +36,7 @@ def write_models(folder):
     b.save(folder / "model.tflite")
 
 
-@pytest.mark.parametrize("page", filter(samples_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if samples_of(page)], ids=lambda page: page.name)
 def test_the_samples_run(page, tmp_path, monkeypatch, cortex_m_tools):
     write_models(tmp_path)
     monkeypatch.chdir(tmp_path)
