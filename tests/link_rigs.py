@@ -1,6 +1,5 @@
 """Stand-ins for what a user of host-driven testing has: a model, a serial line and the command line."""
 
-import base64
 import contextlib
 import functools
 import os
@@ -9,6 +8,8 @@ import subprocess
 import sys
 import threading
 import tty
+import types
+from pathlib import Path
 
 import onnxruntime
 import pytest
@@ -72,23 +73,16 @@ def serial_line(command, to_device=bytes, to_host=bytes):
             os.close(theirs)
 
 
-class HandlerTransport:
-    """A transport of the user's own, with no process between it and the device."""
-
-    def __init__(self, server, options):
-        self.server, self.options, self.close = server, options, server.close_transport
-
-    def open(self):
-        self.limits = micro.TransportTimeouts(**self.server.open_transport(self.options)["timeouts"])
-
-    def timeouts(self):
-        return self.limits
-
-    def read(self, n, timeout_sec):
-        return base64.b85decode(self.server.read_transport(n, timeout_sec)["data"])
-
-    def write(self, data, timeout_sec):
-        self.server.write_transport(base64.b85encode(data).decode(), timeout_sec)
+def direct_transport(server, options):
+    """To a server in this process, since each one started apart takes seconds to import TVM."""
+    client = types.SimpleNamespace(
+        folder=Path(),
+        info=server.server_info_query(""),
+        is_running=True,
+        call=lambda method, **params: getattr(server, method)(**params),
+        close=lambda: None,
+    )
+    return micro.GeneratedProject(client, options).transport()
 
 
 def tvm_tiny_command(monkeypatch, capfd, *arguments):

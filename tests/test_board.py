@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
-from link_rigs import HandlerTransport, reference, small_model, small_module, tvm_tiny_command
+from link_rigs import direct_transport, reference, small_model, small_module, tvm_tiny_command
 
 import tvm_tiny
 from tvm_tiny import micro
@@ -121,7 +121,7 @@ def test_a_session_hears_of_a_hard_fault_and_carries_on(project):
     (project / "faulty.c").write_text(FAULTY)
     server = Handler("board", project)
     server.build({"build_command": f"{build_command()} faulty.c -Wl,--wrap=tvmgen_default_run -o faulty.elf"})
-    with powered(project / "faulty.elf") as port, micro.Session(HandlerTransport(server, {"port": port})) as session:
+    with powered(project / "faulty.elf") as port, micro.Session(direct_transport(server, {"port": port})) as session:
         executor = micro.create_local_aot_executor(session)
         with pytest.raises(tvm_tiny.RunError, match="the core faulted") as error:
             executor.run()

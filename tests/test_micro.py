@@ -5,13 +5,14 @@ import subprocess
 import sys
 import tarfile
 import tomllib
+import types
 from pathlib import Path
 
 import numpy as np
 import onnx
 import pytest
 import tvm
-from link_rigs import HandlerTransport, reference, small_model, small_module, tvm_tiny_command
+from link_rigs import direct_transport, reference, small_model, small_module, tvm_tiny_command
 from test_runner import ONE_CORE_A_BOARD
 
 import tvm_tiny
@@ -42,10 +43,6 @@ def test_a_script_in_the_style_of_the_aot_tutorial(platform, tmp_path, monkeypat
             assert_matches_onnxruntime([executor.get_output(i).numpy() for i in range(2)], sample)
     with pytest.raises(InputError, match="session has ended"):
         executor.run()
-    if platform == "crt":
-        small_module("host", seed=1).export("project/model.tar")  # as if the project had not been built since
-        with pytest.raises(InputError, match="built from another model"), micro.Session(project.transport()):
-            pass
 
 
 def built_session(folder, platform, modules, **options):
@@ -54,7 +51,7 @@ def built_session(folder, platform, modules, **options):
     template.generate_project(str(archive), "", str(folder / "project"), options)
     server = Handler(platform, folder / "project")
     server.build({})
-    return micro.Session(transport_context_manager=HandlerTransport(server, {}))
+    return micro.Session(transport_context_manager=direct_transport(server, {}))
 
 
 @pytest.mark.parametrize("core", ONE_CORE_A_BOARD)
@@ -91,6 +88,25 @@ def test_the_executors_methods(tmp_path):
         ]:
             with pytest.raises(InputError, match=message):
                 executor.set_input(key, value)
+
+
+def test_a_session_refuses_firmware_that_is_older_than_its_project(tmp_path):
+    session = built_session(tmp_path, "crt", small_module("host"))
+    small_module("host", seed=1, module_name="other").export(tmp_path / "project/model.tar")
+    with pytest.raises(InputError, match="built from another model"), session:
+        pass
+
+
+def test_a_session_takes_a_transport_of_the_users_own(tmp_path):
+    built_session(tmp_path, "crt", small_module("host"))
+    inner = direct_transport(Handler("crt", tmp_path / "project"), {})
+    methods = {name: getattr(inner, name) for name in ("open", "close", "timeouts", "read", "write")}
+    with micro.Session(types.SimpleNamespace(**methods)) as session:
+        executor = micro.create_local_aot_executor(session)
+        executor.run(**SAMPLES[0])
+    assert_matches_onnxruntime([executor.get_output(i).numpy() for i in range(2)], SAMPLES[0])
+    with pytest.raises(micro.TransportClosedError):
+        inner.read(1, 0)
 
 
 def test_several_modules_go_into_one_tar_of_any_name(tmp_path):
