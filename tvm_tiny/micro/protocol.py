@@ -89,7 +89,8 @@ class Description:
 def _tensor(fields: dict[str, Any]) -> Tensor:
     """A later release may add keys."""
     known = {field.name: fields[field.name] for field in dataclasses.fields(Tensor) if field.name in fields}
-    return Tensor(**known | {"shape": tuple(fields["shape"])})
+    known["shape"] = tuple(known["shape"])
+    return Tensor(**known)
 
 
 def c_files(program: Program) -> dict[str, str]:
