@@ -22,16 +22,16 @@ def is_kept_in_float(graph: Graph, result: ir.Var, match: Match, patterns: Seque
             inside.add(variable)
             pending += variables_in(graph.bindings[variable])
     names = [v.name for v in inside if operator_name(graph.bindings[v]) not in ("quantize", "dequantize")]
-    return any(_matches(pattern, names) for pattern in patterns)
+    return any(is_named(pattern, names) for pattern in patterns)
 
 
 def check_layer_names(module: ir.IRModule, patterns: Sequence[str]) -> None:
     names = list(dict.fromkeys(variable.name for variable in Graph(module["main"]).bindings))
     for pattern in patterns:
-        if not _matches(pattern, names):
+        if not is_named(pattern, names):
             nearest = ", ".join(map(repr, difflib.get_close_matches(pattern, names, cutoff=0)))
             raise ModelError(f"No layer is named {pattern!r}. Use a name from the report, such as {nearest}.")
 
 
-def _matches(pattern: str, names: Iterable[str]) -> bool:
+def is_named(pattern: str, names: Iterable[str]) -> bool:
     return any(name == pattern or fnmatch.fnmatchcase(name, pattern) for name in names)

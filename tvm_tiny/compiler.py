@@ -23,7 +23,7 @@ from .frontend.torch_export import export_to_onnx, is_torch_model
 from .layer_errors import check_layers
 from .module import Module
 from .named_boards import find_board
-from .options import Options, find_core, parse_pools, parse_size
+from .options import Options, find_core, parse_compression, parse_pools, parse_size
 from .pipeline import canonical_passes, fusion_passes, lowering_passes
 from .relay_passes.errors import ModelError
 from .relay_passes.kept_layers import check_layer_names
@@ -44,6 +44,8 @@ def compile(
     input_shapes: Mapping[str, Sequence[int]] | None = None,
     example_inputs: object = None,
     keep_float: str | Sequence[str] = (),
+    prune: Mapping[str, float | tuple[float, int]] | None = None,
+    cluster: Mapping[str, int] | None = None,
     module_name: str = "default",
     optimize: Literal["speed", "size"] = "speed",
     ram: int | str | None = None,
@@ -65,6 +67,8 @@ def compile(
         input_shapes: Sizes for inputs with open axes. An open first axis is otherwise 1.
         example_inputs: For a torch module: a tensor, a tuple of them, or a dictionary by argument name.
         keep_float: Layers not to quantise, by their names in the report. * and ? are wildcards.
+        prune: Lossy. For layers so named, the share of weights to zero in blocks of 4, or (share, block).
+        cluster: Lossy. For layers so named, the size of the groups in which four values are to remain.
         module_name: The <name> in tvmgen_<name>_run.
         optimize: Whether each layer gets its fastest or its smallest kernel. Results are the same.
         ram: A budget in bytes, or as "320K". Kernels give up speed to meet it; BudgetError if they cannot.
@@ -93,6 +97,7 @@ def compile(
         workspace_pools=parse_pools(workspace_pools, io_in_workspace),
         constant_pool=None if constant_pool is None else Pool(constant_pool),
         io_in_workspace=bool(io_in_workspace),
+        compression=parse_compression(prune or {}, cluster or {}),
     )
     hooks = Hooks(passes or {}, dump_ir)
     model = export_to_onnx(model, example_inputs) if is_torch_model(model) else model
@@ -106,7 +111,7 @@ def compile(
         emitted = fit_budget(fused, options, lambda module: emit(lowering_passes(options, hooks)(module), interface))
         files = {**emitted.program.files, f"src/{module_name}.relay": fused["main"].script()}
     reference = source.reference
-    if samples is not None:
+    if samples is not None or options.compression:
         reference = dataclasses.replace(reference, tolerance=tolerances.CALIBRATED)
     report = dataclasses.replace(
         emitted.report,

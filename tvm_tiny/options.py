@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Literal
 
 import tvm
@@ -10,8 +11,10 @@ import tvm
 from .aot.c_names import NameSupply
 from .aot.program import DEFAULT_POOL, Pool
 from .errors import InputError
+from .relay_passes.weight_compression import Clustering, Pruning
 from .schedules.cores import CORES, Core
 from .schedules.footprint import ALIGNMENT
+from .schedules.linear.codebooks import BLOCK as GROUP_MULTIPLE
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Options:
     workspace_pools: tuple[Pool, ...] = ()
     constant_pool: Pool | None = None
     io_in_workspace: bool = False
+    compression: Mapping[str, Pruning | Clustering] = field(default_factory=dict)  # by name, as keep_float
 
     def __post_init__(self) -> None:
         if not (isinstance(self.module_name, str) and re.fullmatch(r"[A-Za-z0-9_]{1,64}", self.module_name)):
@@ -79,3 +83,22 @@ def parse_size(size: int | str | None, option: str) -> int | None:
     if not match or float(match[1]) == 0:
         raise InputError(f"The {option} budget {size!r} is not a size. Write it like 65536, 320K or 1M.")
     return int(float(match[1]) * {None: 1, "K": 2**10, "M": 2**20}[match[2]])
+
+
+def parse_compression(prune: object, cluster: object) -> dict[str, Pruning | Clustering]:
+    """From sparsities, or pairs of a sparsity and a block, and from sizes of groups; both by the names of layers."""
+    if not (isinstance(prune, Mapping) and isinstance(cluster, Mapping)):
+        raise InputError("Give prune and cluster by layer, as prune={'fc*': 0.75} and cluster={'head': 32}.")
+    methods: dict[str, Pruning | Clustering] = {}
+    for name, setting in prune.items():
+        sparsity, block = setting if isinstance(setting, tuple | list) and len(setting) == 2 else (setting, 4)
+        if not (isinstance(sparsity, Real) and 0 < float(sparsity) < 1 and block in (2, 4)):
+            raise InputError(f"Cannot prune {name!r} by {setting!r}. Give a share such as 0.75, and blocks of 2 or 4.")
+        methods[str(name)] = Pruning(float(sparsity), int(block))
+    for name, group in cluster.items():
+        if name in prune:
+            raise InputError(f"{name!r} cannot be both pruned and clustered. Choose one.")
+        if not (isinstance(group, Integral) and int(group) > 0 and int(group) % GROUP_MULTIPLE == 0):
+            raise InputError(f"Cannot cluster {name!r} in groups of {group!r}. Give a multiple of 16, such as 32.")
+        methods[str(name)] = Clustering(int(group))
+    return methods

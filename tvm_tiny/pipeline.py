@@ -9,6 +9,7 @@ from .options import Options
 from .relay_passes.accumulate_halves_in_float import AccumulateHalvesInFloat
 from .relay_passes.check_constants import CheckConstants
 from .relay_passes.choose_kernels import ChooseKernels
+from .relay_passes.compress_weights import CompressWeights
 from .relay_passes.fold_constants import FoldConstants
 from .relay_passes.fold_padding import FoldPadding
 from .relay_passes.fuse_float_layers import FuseFloatLayers
@@ -54,7 +55,8 @@ def fusion_passes(
     """From there to composite functions, each with a chosen kernel."""
     return ir.transform.Sequential(
         [
-            # Only if asked. From here on every source looks like a QDQ file.
+            # The two lossy passes run only if asked. After them every source looks like a QDQ file.
+            *([CompressWeights(options.compression)] if options.compression else []),
             *([] if calibration is None else [QuantiseByCalibration(calibration, options.keep_float)]),
             MoveDataAsInt8(),
             FoldConstants(),

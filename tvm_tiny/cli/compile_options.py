@@ -33,6 +33,13 @@ def _compile(
     keep_float: Annotated[
         list[str] | None, typer.Option(help="A layer not to quantise; may be repeated, and hold * and ?.")
     ] = None,
+    prune: Annotated[
+        list[str] | None,
+        typer.Option(help="Zero a share of a layer's weights, as fc*=0.75, or fc*=0.75:2 in pairs."),
+    ] = None,
+    cluster: Annotated[
+        list[str] | None, typer.Option(help="Make a layer's weights 2-bit, in groups of this size, as fc*=32.")
+    ] = None,
     module_name: Annotated[str, typer.Option(help="The <name> in tvmgen_<name>_run.")] = "default",
     optimize: Annotated[str, typer.Option(help="speed or size.")] = "speed",
     ram: Annotated[str | None, typer.Option(help="RAM budget, such as 320K.")] = None,
@@ -55,6 +62,8 @@ def _compile(
         calibration=calibration,
         input_shapes=parse_input_shapes(input_shapes or ""),
         keep_float=keep_float or (),
+        prune=dict(map(_parse_pruning, prune or ())),
+        cluster=dict(map(_parse_clustering, cluster or ())),
         module_name=module_name,
         optimize=optimize,  # type: ignore[arg-type]
         ram=ram,
@@ -101,6 +110,18 @@ def _parse_pools(text: str | None) -> dict[str, str | None]:
     if len(pools) < len(entries):
         raise InputError(f"--workspace-pools {text} names a pool twice. Give each its own name.")
     return pools
+
+
+def _parse_pruning(text: str) -> tuple[str, tuple[float, int]]:
+    if not (match := re.fullmatch(r"(.+)=(\d*\.?\d+)(?::(\d+))?", text)):
+        raise InputError(f"Cannot read --prune {text!r}. Write LAYER=0.75, or LAYER=0.75:2 for blocks of 2.")
+    return match[1], (float(match[2]), int(match[3] or 4))
+
+
+def _parse_clustering(text: str) -> tuple[str, int]:
+    if not (match := re.fullmatch(r"(.+)=(\d+)", text)):
+        raise InputError(f"Cannot read --cluster {text!r}. Write LAYER=32, with the size of a group.")
+    return match[1], int(match[2])
 
 
 def parse_input_shapes(text: str) -> dict[str, list[int]]:
