@@ -1,12 +1,12 @@
 """An Apache TVM plugin that compiles neural networks to C for Cortex-M.
 
-The public interface is the names in `__all__` here and in `tvm_tiny.models`. All other modules are internal.
+The public interface is the names in `__all__` here and in each subpackage that has one. All other modules are internal.
 """
 
 from . import load_tvm  # noqa: F401  (it must come before anything that imports TVM)
 
 # isort: split
-from . import intrinsics, registration, transform
+from . import intrinsics, micro, registration, transform
 from .compiler import compile
 from .errors import BudgetError, Error, InputError, RunError, ToolchainError, VerificationError
 from .module import Module, load
@@ -22,6 +22,7 @@ __all__ = [
     "compile",
     "intrinsics",
     "load",
+    "micro",
     "transform",
 ]
 

@@ -1,12 +1,12 @@
-"""Fixtures that test a user's model on emulated cores. pytest loads this in every run, so it imports little."""
+"""Fixtures that test a user's model on emulated cores."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pytest
 
-if TYPE_CHECKING:
-    from tvm_tiny import Module
+import tvm_tiny
+from tvm_tiny import Module
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -34,13 +34,11 @@ def tvm_tiny_target() -> str:
 
 
 @pytest.fixture
-def tvm_tiny_verify(tvm_tiny_target: str, pytestconfig: pytest.Config) -> Callable[..., "Module"]:
+def tvm_tiny_verify(tvm_tiny_target: str, pytestconfig: pytest.Config) -> Callable[..., Module]:
     """`tvm_tiny_verify(model, samples, *, tolerance=None, **options_of_compile)` verifies, and returns the module."""
-    import tvm_tiny
-
     port, baud_rate = (pytestconfig.getoption(name) for name in ("tvm_tiny_port", "tvm_tiny_baud_rate"))
 
-    def verify(model: object, samples: object, *, tolerance: float | None = None, **options: Any) -> "Module":
+    def verify(model: object, samples: object, *, tolerance: float | None = None, **options: Any) -> Module:
         if "board" not in options:
             options.setdefault("target", tvm_tiny_target)
         try:
