@@ -3,13 +3,17 @@
 import json
 import tarfile
 
+import numpy as np
 import pytest
 from firmware_models import TWO_POOLS, c_array, call, compiled, expected, float_model, integer_model
 from harness import STRICT
 from onnx_builder import Builder
 
 import tvm_tiny
+from tvm_tiny.aot import constant_pool
 from tvm_tiny.aot.archive import read_archive, write_archive
+from tvm_tiny.micro.runner import execute
+from tvm_tiny.micro.toolchain import BuildOptions
 
 LANGUAGES = {"c": ("cc", "-std=c99", "-pedantic"), "c++": ("c++", "-std=c++11", "-pedantic")}
 PRELUDE = """#include <stdint.h>
@@ -238,3 +242,16 @@ def test_a_pool_that_is_not_needed_can_still_be_declared():
 def test_unusable_pools_are_refused(options, message):
     with pytest.raises(tvm_tiny.InputError, match=message):
         relu(**options)
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_a_large_pool_is_a_string_that_holds_every_byte(compiler, monkeypatch):
+    monkeypatch.setattr(constant_pool, "_LARGEST_TYPED_POOL", 0)
+    monkeypatch.setattr(constant_pool, "_BYTES_AT_A_TIME", 1500)
+    b = Builder(samples=1)
+    table = np.frombuffer(bytes(range(256)) * 9 + b'??/??=\x001\\"', np.uint8)
+    model = b.model(b.Gather(table, b.input(np.arange(table.size)[None])))
+    program = tvm_tiny.compile(model, "host")._program
+    assert "Little-endian" in program.files["codegen/host/src/default_lib0.c"]
+    (actual,) = execute(program, list(b.samples.values()), BuildOptions(compiler, flags=STRICT)).outputs
+    np.testing.assert_array_equal(actual[0], table)
