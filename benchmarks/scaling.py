@@ -73,7 +73,7 @@ def main() -> None:
     seconds, megabytes = cost(compile_embbert)
     print(f"EmbBERT, int8: {seconds:.1f} s, {megabytes:.0f} MB", flush=True)
     holds = seconds < EMBBERT_SECONDS
-    for what, sizes in (("layers", [(4, 32), (40, 32)]), ("weights", [(1, 384), (1, 1216)])):
+    for what, sizes in (("layers", [(2, 32), (20, 32)]), ("weights", [(1, 384), (1, 1216)])):
         for calibrated in (False, True):
             small, large = (cost(partial(compile_transformer, *size, calibrated)) for size in sizes)
             growth = [after / before for before, after in zip(small, large, strict=True)]

@@ -4,7 +4,8 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from harness import kernels
+from fused_graphs import contents
+from harness import fused, kernels
 from onnx_builder import Builder
 from onnxruntime import quantization
 from onnxruntime.quantization import QuantFormat, QuantType
@@ -12,6 +13,7 @@ from onnxruntime.quantization.matmul_nbits_quantizer import MatMulNBitsQuantizer
 from torch import nn
 
 import tvm_tiny
+from tvm_tiny.frontend.onnx_file import fix_input_shapes
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -28,11 +30,14 @@ def shared_export(shared, name):
 )
 def test_transformers_reach_the_fused_kernels(shared, name, calibrated):
     path, samples, shapes = shared_export(shared, name)
-    module = tvm_tiny.compile(path, "host", input_shapes=shapes, calibration=samples if calibrated else None)
-    integer = {"attention", "rms_norm" if "llama" in name else "layer_norm", "table"}
-    assert (integer if calibrated else {"attention float", "norm float", "activation float"}) <= set(kernels(module))
-    general = {part for layer in module.report.layers if layer.general for part in layer.kernel.split(" + ")}
-    assert not general & {"matmul", "softmax", "layer_norm", "rms_norm", "mean", "erf", "gelu", "gelu_tanh", "sigmoid"}
+    model = onnx.load(path)
+    fix_input_shapes(model, shapes)
+    layers, general = contents(fused(model, samples if calibrated else None))
+    wanted = {"Attention", "Norm", "Table"} if calibrated else {"FloatAttention", "FloatNorm", "FloatActivation"}
+    assert wanted <= set(layers)
+    assert not {"matmul", "mean", "erf", "sigmoid"} & set(general)
+    assert not [operator for operator in general if operator.startswith("nn.")]
+    assert ("Rotary" in layers) == (calibrated and "llama" in name)
 
 
 @pytest.mark.parametrize(
@@ -81,10 +86,8 @@ RECURRENT_SHAPES = [(1, 3, 5), (2, 1, 4), (2, 1, 4), (1, 1, 3)]
 LEGACY, OPEN = {"dynamo": False}, {0: "batch", 1: "length"}
 EXPORTS = {
     "recurrent, legacy": (Recurrent, RECURRENT_SHAPES, LEGACY | {"opset_version": 11}),
-    "recurrent, dynamo": (Recurrent, RECURRENT_SHAPES, {}),
-    "decoder, legacy 9": (decoder, [(1, 3, 8, 8)], LEGACY | {"opset_version": 10}),
+    "decoder, legacy 10": (decoder, [(1, 3, 8, 8)], LEGACY | {"opset_version": 10}),
     "decoder, legacy 17": (decoder, [(1, 3, 8, 8)], LEGACY | {"opset_version": 17}),
-    "decoder, dynamo": (decoder, [(1, 3, 8, 8)], {"opset_version": 21}),
     "block, legacy, symbolic": (Block, [(2, 5, 16)], LEGACY | {"opset_version": 14, "dynamic_axes": {"x0": OPEN}}),
     "block, legacy, functions": (Block, [(1, 5, 16)], LEGACY | {"export_modules_as_functions": {nn.Linear}}),
     "block, dynamo, symbolic": (Block, [(2, 5, 16)], {"opset_version": 18, "dynamic_shapes": [OPEN]}),

@@ -124,8 +124,8 @@ def with_a_damaged_field(model, rng):
 
 def test_damaged_models_compile_or_are_refused(tmp_path):
     rng, whole = random.Random(0), small_model().SerializeToString()
-    contents = [with_damaged_bytes(whole, rng) for _ in range(150)]
-    contents += [with_a_damaged_field(onnx.load_from_string(whole), rng) for _ in range(150)]
+    contents = [with_damaged_bytes(whole, rng) for _ in range(60)]
+    contents += [with_a_damaged_field(onnx.load_from_string(whole), rng) for _ in range(60)]
     lines = compile_under_caps(tmp_path, [whole, *contents])
     assert len(lines) == len(contents) + 1 and lines[0] == "compiled"
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
+from fused_graphs import contents
 from harness import fused, kernels, run_with_stock_tvm, steps_apart
 from onnx_builder import Builder
 
 import tvm_tiny
 from tvm_tiny.frontend.onnx_reference import run_onnxruntime
-from tvm_tiny.relay_passes.composite import called_operators
-from tvm_tiny.relay_passes.graph import RESHAPES, Graph, operator_name
 
 
 def i64(*values):
@@ -79,12 +78,6 @@ SPELLINGS = {
     int8_maximum: ([], ["max"]),
     silu_to_float: (["FloatActivation"], ["dequantize"]),
 }
-
-
-def contents(module):
-    graph = Graph(module["main"])
-    left = [name for value in graph.bindings.values() if (name := operator_name(value)) and name not in RESHAPES]
-    return [type(operator).__name__ for operator in called_operators(module, graph).values()], left
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS, ids=lambda spelling: spelling.__name__)
