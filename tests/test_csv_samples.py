@@ -57,6 +57,7 @@ def test_several_inputs_follow_their_order_or_the_header(tmp_path, content):
         (b"1,234;5;6\n", "Line 1 .* ambiguous: ',' in '1,234'"),
         (b"0,1,2\n0.5,1,2\n", "Line 1 .* ambiguous: 0, 1, 2"),
         (b"1,n/a,3\n4,5,6\n", "Line 1 .* 'n/a'"),
+        (b"#DIV/0!,2,3\n4,5,6\n", "Line 1 .* '#div/0!'"),
         (b"1,2,3\n4,,6\n", "Line 2 .* ''"),
         (b"1,2,3\n4,5\n", "Line 2 .* has 2 values"),
         (b"0,5;1.5;2\n", "Line 1 .* '1.5'"),

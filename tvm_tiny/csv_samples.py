@@ -17,6 +17,7 @@ _Row = tuple[int, list[str]]  # a line's number and its cells
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(r"[+-]?(?:[\d.,]*\d[\d.,]*(?:e[+-]?\d+)?|inf(?:inity)?|nan)|true|false")
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z][A-Z/0]*[!?]?")  # such as #N/A or #DIV/0!, which start no comment
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -68,7 +69,7 @@ def _rows(text: str, separator: str) -> list[_Row]:
         cells = [cell.strip().replace("\N{MINUS SIGN}", "-") for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].startswith("#"):
+        if cells and (not cells[0].startswith("#") or _SPREADSHEET_ERROR.fullmatch(cells[0])):
             rows.append((reader.line_num, cells))
     return rows
 
