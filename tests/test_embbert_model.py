@@ -47,3 +47,14 @@ def test_other_sizes(kernel_size: int) -> None:
     )
     ones = torch.ones(2, 6, dtype=torch.int64)
     assert model(ones, ones).shape == (2, 3)
+
+
+@pytest.mark.parametrize(("kernel_size", "length"), [(32, 1), (32, 9), (32, 40), (5, 7), (1, 3)])
+def test_training_mode_computes_the_same_logits_and_gradients(kernel_size: int, length: int) -> None:
+    model = EmbBERT(vocab_size=10, width=8, num_encoders=1, kernel_size=kernel_size).double()
+    input_ids = torch.randint(10, (2, length))
+    results = []
+    for training in (True, False):
+        logits = model.train(training)(input_ids, torch.ones_like(input_ids))
+        results.append((logits, torch.autograd.grad(logits.square().sum(), list(model.parameters()))))
+    torch.testing.assert_close(*results)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+_LONGEST_BANDED = 96  # tokens; the banded matrix grows with the square of the length
+
 
 class EmbBERT(nn.Module):
     """A sentence classifier with about 357,000 parameters at the default, published size.
@@ -78,9 +80,7 @@ class _Encoder(nn.Module):
         self.query = nn.Linear(width, width)
         self.attention_output = nn.Linear(width, width)
         self.attention_gain = nn.Parameter(torch.ones(()))
-        # "Same" padding, 15 and 16 for 32 taps. Conv1d's own warns when the kernel is even.
-        self.pad = nn.ZeroPad1d(((kernel_size - 1) // 2, kernel_size // 2))
-        self.conv = nn.Conv1d(width, width, kernel_size, groups=width)
+        self.conv = _SameDepthwise(width, width, kernel_size, groups=width)
         self.conv_output = nn.Linear(width, width)
         self.conv_gain = nn.Parameter(torch.ones(()))
         # There is no residual connection, so the convolution starts close to the identity to stand in for one.
@@ -95,5 +95,33 @@ class _Encoder(nn.Module):
         # A finite fill, because -inf would turn an input that is all padding into NaN.
         scores = scores.masked_fill(is_padding, torch.finfo(scores.dtype).min)
         attended = self.attention_output(scores.softmax(-1) @ x)
-        convolved = self.conv_output(functional.silu(self.conv(self.pad(x.transpose(1, 2)))).transpose(1, 2))
+        convolved = self.conv_output(functional.silu(self.conv(x.transpose(1, 2))).transpose(1, 2))
         return self.attention_gain * attended - self.conv_gain * convolved
+
+
+class _SameDepthwise(nn.Conv1d):
+    """A depthwise convolution that keeps the length: 32 taps see 15 tokens before and 16 after."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        [taps], length = self.kernel_size, x.shape[-1]
+        before = (taps - 1) // 2
+        if not self.training or length > _LONGEST_BANDED:
+            return super().forward(functional.pad(x, (before, taps // 2)))
+        # PyTorch's depthwise gradient is slow on a CPU, so short inputs are multiplied by a banded matrix instead.
+        assert self.bias is not None
+        line = functional.pad(self.weight[:, 0], (length - 1 - before, length - taps + before))
+        band = line.unfold(1, length, 1).flip(1)  # [channels, output position, input position]
+        columns = x.permute(1, 2, 0).contiguous()  # [channels, length, batch]
+        return _ContiguousGradient.apply(torch.baddbmm(self.bias[:, None, None], band, columns)).permute(2, 0, 1)
+
+
+class _ContiguousGradient(torch.autograd.Function):
+    """Given a strided gradient, bmm copies and multiplies its matrices one at a time."""
+
+    @staticmethod
+    def forward(_context: object, x: Tensor) -> Tensor:
+        return x.view_as(x)
+
+    @staticmethod
+    def backward(_context: object, *gradients: Tensor) -> Tensor:
+        return gradients[0].contiguous()
