@@ -10,6 +10,7 @@ from tvm_tiny.errors import BudgetError, Error, VerificationError
 from .compile import compile_command
 from .micro import micro_app
 from .run import run_command
+from .train import train_command
 from .verify import verify_command
 
 app = typer.Typer(
@@ -23,6 +24,7 @@ app = typer.Typer(
 app.command("compile")(compile_command)
 app.command("verify")(verify_command)
 app.command("run")(run_command)
+app.command("train")(train_command)
 app.add_typer(micro_app, name="micro")
 
 
