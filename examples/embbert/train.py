@@ -9,19 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import onnx
-import onnx_ir
 import onnxruntime
-import onnxscript.optimizer
 import torch
-from bpe import train_tokenizer
 from sentences import WINDOW, encode, read_split
 from tokenizers import CompiledTokenizer
 from torch import Tensor
 from torch.nn import functional
-from torch.nn.utils import parametrize
-from weight_formats import BlockSparse, Codebook
 
+from tvm_tiny import compress
 from tvm_tiny.models import EmbBERT
 
 VOCAB_SIZE = 8192
@@ -32,19 +27,19 @@ LEARNING_RATE = 3e-3
 WEIGHT_DECAY = 0.1
 LABEL_SMOOTHING = 0.1
 TOKEN_NOISE = 0.15  # share of tokens replaced by random ones
-PRUNING_SHARE = 0.4  # of the training steps
+PRUNING_SHARE = 0.4  # of the epochs
+SPARSITY = 0.75
+CLUSTER_EVERY = 16  # steps, so that the centroids follow the weights
 
 # The other four 128 x 128 layers stay dense.
-FORMATS: dict[str, BlockSparse | Codebook] = {
-    "encoders.0.query": BlockSparse(4),
-    "encoders.1.query": BlockSparse(4),
-    "encoders.1.attention_output": Codebook(32),
-    "encoders.2.query": BlockSparse(4),
-    "encoders.2.attention_output": Codebook(64),
-    "encoders.2.conv_output": BlockSparse(2),
-    "encoders.3.query": BlockSparse(4),
-    "encoders.3.attention_output": Codebook(128),
+BLOCK_SIZES = {
+    "encoders.0.query": 4,
+    "encoders.1.query": 4,
+    "encoders.2.query": 4,
+    "encoders.2.conv_output": 2,
+    "encoders.3.query": 4,
 }
+GROUP_SIZES = {"encoders.1.attention_output": 32, "encoders.2.attention_output": 64, "encoders.3.attention_output": 128}
 
 
 class Examples(NamedTuple):
@@ -79,9 +74,14 @@ def add_token_noise(input_ids: Tensor, vocab_size: int) -> Tensor:
 
 
 def prune(model: EmbBERT, progress: float) -> None:
-    for name, form in FORMATS.items():
-        if isinstance(form, BlockSparse):
-            form.prune(model.get_parameter(f"{name}.parametrizations.weight.original"), progress)
+    sparsity = compress.gradual_sparsity(progress, final=SPARSITY)
+    for name, size in BLOCK_SIZES.items():
+        compress.prune_blocks(model.get_submodule(name), sparsity, block_size=size, per_output=True)
+
+
+def cluster(model: EmbBERT) -> None:
+    for name, size in GROUP_SIZES.items():
+        compress.cluster(model.get_submodule(name), group_size=size)
 
 
 @torch.no_grad()
@@ -95,9 +95,7 @@ def accuracy(logits: Tensor, targets: Tensor) -> float:
 
 
 def fit(model: EmbBERT, train: Examples, valid: Examples, vocab_size: int) -> None:
-    """Train under FORMATS, and leave the compressed values in the model as ordinary weights."""
-    for name, form in FORMATS.items():
-        parametrize.register_parametrization(model.get_submodule(name), "weight", form)
+    """Train under the codebooks from the first step, while pruning gradually."""
     optimizer = torch.optim.AdamW(
         [
             {"params": [p for p in model.parameters() if p.ndim > 1], "weight_decay": WEIGHT_DECAY},
@@ -108,63 +106,28 @@ def fit(model: EmbBERT, train: Examples, valid: Examples, vocab_size: int) -> No
     steps = EPOCHS * len(train.targets.split(BATCH_SIZE))
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, LEARNING_RATE, steps, pct_start=0.1, cycle_momentum=False)
     for epoch in range(1, EPOCHS + 1):
-        for input_ids, attention_mask, targets in shuffled_batches(train):
+        for step, (input_ids, attention_mask, targets) in enumerate(shuffled_batches(train)):
+            if step % CLUSTER_EVERY == 0:
+                cluster(model)
             logits = model(add_token_noise(input_ids, vocab_size), attention_mask)
             optimizer.zero_grad()
             functional.cross_entropy(logits, targets, label_smoothing=LABEL_SMOOTHING).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimizer.step()
             schedule.step()
-        prune(model, min(1.0, epoch / (PRUNING_SHARE * EPOCHS)))
+        prune(model, epoch / (PRUNING_SHARE * EPOCHS))
         logits = predict(model, valid)
         loss = functional.cross_entropy(logits, valid.targets)
         print(f"epoch {epoch:2}: valid loss {loss:.4f}, accuracy {accuracy(logits, valid.targets):.2%}", flush=True)
-    for name in FORMATS:
-        parametrize.remove_parametrizations(model.get_submodule(name), "weight")
 
 
 def export(model: EmbBERT, path: Path) -> None:
-    """Write one self-contained file with static shapes."""
-    program = torch.onnx.export(
-        model.eval(),
-        (torch.zeros(1, WINDOW, dtype=torch.int64), torch.ones(1, WINDOW, dtype=torch.int64)),
-        input_names=["input_ids", "attention_mask"],
-        output_names=["logits"],
-        opset_version=20,
-        optimize=False,
-        verbose=False,
-    )
-    assert program is not None
-    graph = program.model.graph
-    # Folding the position projection, a Gemm of constants, would turn a 256 x 16 table into one of 256 x 128.
-    onnxscript.optimizer.optimize_ir(program.model, should_fold=lambda node: False if node.op_type == "Gemm" else None)
-    name_layers(graph)
-    # The exporter records stack traces, with their paths, throughout the graph.
-    outputs = [value for node in graph for value in node.outputs]
-    for item in (graph, *graph, *graph.inputs, *graph.initializers.values(), *outputs):
-        item.metadata_props.clear()
-    program.save(path, external_data=False)
-
-
-def name_layers(graph: onnx_ir.Graph) -> None:
-    """Name each layer and its weight as PyTorch does. Only the bias keeps its name through the optimiser."""
-    for name, bias in list(graph.initializers.items()):
-        if not name.endswith(".bias"):
-            continue
-        [node] = bias.consumers()
-        layer = node.predecessors()[0] if node.op_type == "Add" else node  # a Linear may be MatMul, Add
-        weight = layer.inputs[1]
-        assert weight is not None
-        layer.name = name.removesuffix(".bias")
-        weight.name = f"{layer.name}.weight"
+    inputs = {name: torch.ones(1, WINDOW, dtype=torch.int64) for name in ("input_ids", "attention_mask")}
+    compress.export_onnx(model, inputs, path, output_names=["logits"])
 
 
 def check_export(path: Path, model: EmbBERT, examples: Examples) -> None:
-    """Assert that the file holds the compressed forms and, at the full window, agrees with PyTorch."""
-    initializers = {tensor.name: tensor for tensor in onnx.load(path).graph.initializer}
-    for name, form in FORMATS.items():
-        weight = onnx.numpy_helper.to_array(initializers[f"{name}.weight"])  # [inputs, outputs]
-        assert form.describes(torch.tensor(weight.T)), f"{name} has lost its compressed form"
+    """Assert that the file, at the full window, agrees with PyTorch."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(path, options)
@@ -185,7 +148,7 @@ def main() -> None:
 
     sentences, names = read_split(args.data_folder, "train")
     labels = sorted(set(names))
-    specification = train_tokenizer(sentences, VOCAB_SIZE, MIN_FREQUENCY)
+    specification = compress.train_tokenizer(sentences, vocab_size=VOCAB_SIZE, min_frequency=MIN_FREQUENCY)
     tokenizer = specification.compile()
     train, valid = (load_examples(args.data_folder, split, tokenizer, labels) for split in ("train", "valid"))
     model = EmbBERT(num_classes=len(labels), vocab_size=VOCAB_SIZE, window=WINDOW)
