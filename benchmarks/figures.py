@@ -12,5 +12,7 @@ def write_table(name: str, heads: Sequence[str], rows: Sequence[Sequence[str]]) 
     page = DOCS / "performance.md"
     table = "".join(f"| {' | '.join(row)} |\n" for row in [heads, ["---"] * len(heads), *rows])
     text = page.read_text(encoding="utf-8")
-    page.write_text(re.sub(rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", lambda _: table, text), encoding="utf-8")
+    page.write_text(
+        re.sub(rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", lambda _: table, text, count=1), encoding="utf-8"
+    )
     print(table)

@@ -1,8 +1,10 @@
 """Makes layout operators move int8 rather than float, which leaves each layer right between its conversions."""
 
 import functools
+import math
 from collections.abc import Callable
 
+import numpy as np
 import tvm
 from tvm import ir, relax
 
@@ -66,13 +68,27 @@ def _sink_dequantize(graph: Graph, variable: ir.Var) -> ir.Expr | None:
 def _lift_quantize(graph: Graph, variable: ir.Var) -> ir.Expr | None:
     call = graph.producer(variable, "quantize")
     quantisation = int8_quantisation(call)
+    only_read_here = call.args[0] if call and len(graph.users(call.args[0])) == 1 else None
     layout = graph.producer(call.args[0], "permute_dims", *RESHAPES) if call else None
-    joined = graph.producer(call.args[0], "concat") if call and len(graph.users(call.args[0])) == 1 else None
+    layout = layout or _pick(graph, only_read_here)
+    joined, padded = graph.producer(only_read_here, "concat"), graph.producer(only_read_here, "nn.pad")
+    if quantisation and padded and padded.attrs.pad_mode == "constant" and math.isfinite(padded.attrs.pad_value):
+        filler = int(quantisation.quantise(np.float32([padded.attrs.pad_value]))[0])
+        widths = [int(width) for width in padded.attrs.pad_width]
+        return relax.op.nn.pad(quantize(padded.args[0], quantisation), widths, pad_value=filler)
     if quantisation and joined and isinstance(joined.args[0], ir.Tuple):
         return relax.op.concat([quantize(part, quantisation) for part in joined.args[0].fields], joined.attrs.axis)
     if not (quantisation and layout):
         return _cancel(graph, variable)
     return with_operands(layout.call, [quantize(layout.args[0], quantisation), *layout.args[1:]])
+
+
+def _pick(graph: Graph, value: ir.Expr | None) -> Node | None:
+    """A `take` of constant indices that leaves no fewer elements, as nearest-neighbour upsampling is."""
+    call = graph.producer(value, "take")
+    if call is None or literal(call.args[1]) is None or literal(call.args[0]) is not None:
+        return None
+    return call if math.prod(tensor_shape(call.args[0])) <= math.prod(tensor_shape(value)) else None
 
 
 def _mark_bare_layer(graph: Graph, variable: ir.Var) -> ir.Expr | None:

@@ -14,8 +14,9 @@ from .graph_pass import graph_pass
 @graph_pass()
 class SinkTransposes:
     """Merges neighbouring transposes, and moves one below an elementwise operator whose other operands are
-    constants or transposed alike, a concatenation of such transposes, a slice, a reduction, or a reshape that merges
-    axes. It declines where that would need a new transpose at run time. A vector's transpose becomes a reshape.
+    constants or transposed alike, a concatenation of such transposes, a slice, padding, a reduction, or a reshape
+    that merges axes. It declines where that would need a new transpose at run time. A vector's transpose becomes a
+    reshape.
     """
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
@@ -70,6 +71,25 @@ def _sink_below_slice(graph: Graph, call: ir.Call) -> ir.Expr | None:
     return relax.op.permute_dims(result, axes)
 
 
+def _sink_below_pad(graph: Graph, call: ir.Call) -> ir.Expr | None:
+    transpose = graph.producer(call.args[0], "permute_dims")
+    if transpose is None or call.attrs.pad_mode != "constant":
+        return None
+    axes = permutation(transpose)
+    widths = np.reshape([int(width) for width in call.attrs.pad_width], (-1, 2))[np.argsort(axes)]
+    padded = relax.op.nn.pad(transpose.args[0], widths.reshape(-1).tolist(), pad_value=call.attrs.pad_value)
+    return relax.op.permute_dims(padded, axes)
+
+
+def _sink_below_take(graph: Graph, call: ir.Call) -> ir.Expr | None:
+    transpose = graph.producer(call.args[0], "permute_dims")
+    if transpose is None or call.attrs.axis is None or getattr(call.args[1].ty, "ndim", 0) != 1:
+        return None
+    axes = permutation(transpose)
+    taken = relax.op.take(transpose.args[0], call.args[1], axes[call.attrs.axis], call.attrs.mode)
+    return relax.op.permute_dims(taken, axes)
+
+
 def _sink_below_concat(graph: Graph, call: ir.Call) -> ir.Expr | None:
     parts = call.args[0].fields if isinstance(call.args[0], ir.Tuple) else []
     transposes = [transpose for part in parts if (transpose := graph.producer(part, "permute_dims"))]
@@ -103,6 +123,8 @@ def _sink_below_reshape(graph: Graph, call: ir.Call) -> ir.Expr | None:
 
 _SINKERS = {
     "concat": _sink_below_concat,
+    "nn.pad": _sink_below_pad,
+    "take": _sink_below_take,
     "reshape": _sink_below_reshape,
     "strided_slice": _sink_below_slice,
     **dict.fromkeys(("max", "mean", "min", "sum"), _sink_below_reduction),

@@ -92,7 +92,20 @@ def test_it_fuses_and_keeps_its_meaning(spelling):
 def test_calibration_joins_branches_as_int8():
     b = Builder()
     module = fused(b.model(b.MatMul(branches_to_tokens(b), b.normal(9, 2))), b.samples)
-    assert contents(module) == (["Convolution", "Convolution", "Dense"], ["quantize", "concat", "dequantize"])
+    assert contents(module) == (["Convolution", "Convolution", "Rearrange", "Dense"], ["quantize", "dequantize"])
+
+
+@pytest.mark.parametrize("value", [0.0, -0.5])
+def test_padding_and_picking_between_convolutions_move_int8_with_channels_last(value):
+    b = Builder(samples=8)
+    x = b.Conv(b.float_input(1, 4, 5, 6), b.normal(8, 4, 1, 1))
+    x = b.Gather(b.Pad(x, np.int64([0, 4, 1, 0, 0, 0, 0, 2]), value), np.int64([0, 0, 3, 5, 5, 1, 2]), axis=2)
+    model = b.model(b.Conv(x, b.normal(4, 12, 1, 1)))
+    module = fused(model, b.samples)
+    layers, rest = contents(module)
+    assert len(layers) == 4 and sorted(rest) == ["dequantize", "permute_dims", "permute_dims", "quantize"]
+    (expected,) = run_onnxruntime(model, list(b.samples.values()))
+    np.testing.assert_allclose(run_with_stock_tvm(module, b.samples), expected, atol=0.03 * np.abs(expected).max())
 
 
 ANGLES = np.arange(5)[:, None] * [1, 0.3, 0.1, 0.02]

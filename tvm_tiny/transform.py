@@ -21,6 +21,7 @@ from .relay_passes.make_quantisation_signed import MakeQuantisationSigned
 from .relay_passes.move_channels_last import MoveChannelsLast
 from .relay_passes.move_data_as_int8 import MoveDataAsInt8
 from .relay_passes.quantise_by_calibration import QuantiseByCalibration
+from .relay_passes.recognise_copies import RecogniseCopies
 from .relay_passes.recognise_log_softmax import RecogniseLogSoftmax
 from .relay_passes.recognise_norms import RecogniseNorms
 from .relay_passes.remove_dead_channels import RemoveDeadChannels
@@ -44,6 +45,7 @@ __all__ = [
     "MoveChannelsLast",
     "MoveDataAsInt8",
     "QuantiseByCalibration",
+    "RecogniseCopies",
     "RecogniseLogSoftmax",
     "RecogniseNorms",
     "RemoveDeadChannels",
