@@ -73,7 +73,7 @@ def _lift_quantize(graph: Graph, variable: ir.Var) -> ir.Expr | None:
     layout = layout or _pick(graph, only_read_here)
     joined, padded = graph.producer(only_read_here, "concat"), graph.producer(only_read_here, "nn.pad")
     if quantisation and padded and padded.attrs.pad_mode == "constant" and math.isfinite(padded.attrs.pad_value):
-        filler = int(quantisation.quantise(np.float32([padded.attrs.pad_value]))[0])
+        filler = int(quantisation.quantise(np.array([padded.attrs.pad_value], np.float32))[0])
         widths = [int(width) for width in padded.attrs.pad_width]
         return relax.op.nn.pad(quantize(padded.args[0], quantisation), widths, pad_value=filler)
     if quantisation and joined and isinstance(joined.args[0], ir.Tuple):
