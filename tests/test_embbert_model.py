@@ -4,7 +4,7 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-from tvm_tiny.models import EmbBERT  # noqa: E402
+from tvm_tiny.models import EmbBERT, EmbBERTPretraining  # noqa: E402
 
 
 @pytest.fixture
@@ -49,12 +49,49 @@ def test_other_sizes(kernel_size: int) -> None:
     assert model(ones, ones).shape == (2, 3)
 
 
-@pytest.mark.parametrize(("kernel_size", "length"), [(32, 1), (32, 9), (32, 40), (5, 7), (1, 3)])
-def test_training_mode_computes_the_same_logits_and_gradients(kernel_size: int, length: int) -> None:
-    model = EmbBERT(vocab_size=10, width=8, num_encoders=1, kernel_size=kernel_size).double()
+@pytest.mark.parametrize(("taps", "length", "expansion"), [(32, 1, 1), (32, 9, 1), (32, 40, 2), (5, 7, 3), (1, 3, 1)])
+def test_training_mode_computes_the_same_logits_and_gradients(taps: int, length: int, expansion: int) -> None:
+    model = EmbBERT(vocab_size=10, width=8, num_encoders=1, kernel_size=taps, expansion=expansion).double()
     input_ids = torch.randint(10, (2, length))
     results = []
     for training in (True, False):
         logits = model.train(training)(input_ids, torch.ones_like(input_ids))
         results.append((logits, torch.autograd.grad(logits.square().sum(), list(model.parameters()))))
     torch.testing.assert_close(*results)
+
+
+def test_segments_change_the_logits_and_default_to_the_first(model: EmbBERT) -> None:
+    ones, paired = torch.ones(1, 4, dtype=torch.int64), EmbBERT(width=8, num_encoders=1, num_segments=2)
+    torch.testing.assert_close(paired(ones, ones), paired(ones, ones, 0 * ones))
+    assert not torch.allclose(paired(ones, ones), paired(ones, ones, ones))
+    with pytest.raises(ValueError, match="no segment table"):
+        model(ones, ones, ones)
+
+
+def tiny_pretraining() -> EmbBERTPretraining:
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 10, "window": 12, "width": 16, "embedding_width": 8, "kernel_size": 5}
+    return EmbBERTPretraining(EmbBERT(**sizes, num_encoders=1, num_segments=2), mask_id=1)
+
+
+def test_pretraining_masks_and_swaps_the_published_shares() -> None:
+    pretraining, seen = tiny_pretraining(), []
+    pretraining.model.embedder.register_forward_pre_hook(lambda _, inputs: seen.extend(inputs))
+    pretraining([[2] * 20] * 1000, [[3] * 4] * 1000)
+    ids, segments = seen
+    assert segments.tolist() == [[0] * 8 + [1] * 4] * 1000
+    assert (ids == 1).float().mean() == pytest.approx(0.7 / 6, abs=0.01)
+    assert (ids > 3).float().mean() == pytest.approx(0.15 / 6 * 6 / 9, abs=0.004)
+
+
+def test_pretraining_learns_both_tasks() -> None:
+    pretraining = tiny_pretraining()
+    optimiser = torch.optim.Adam(pretraining.parameters(), 0.02)
+    for _ in range(120):
+        sentences = [[token] * 4 for token in torch.randint(2, 6, (32,)).tolist()]
+        token_loss, sentence_loss = pretraining(sentences, sentences)
+        optimiser.zero_grad()
+        (token_loss + sentence_loss).backward()
+        optimiser.step()
+    assert token_loss < 0.5 and sentence_loss < 0.6  # guessing gives 1.39 and 0.69

@@ -1,5 +1,6 @@
 """PyTorch models sized for microcontrollers. They need the `train` extra."""
 
 from tvm_tiny.models.embbert import EmbBERT
+from tvm_tiny.models.pretraining import EmbBERTPretraining
 
-__all__ = ["EmbBERT"]
+__all__ = ["EmbBERT", "EmbBERTPretraining"]

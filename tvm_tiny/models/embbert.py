@@ -1,4 +1,4 @@
-"""EmbBERT, the sentence classifier of the EmbBERT-Q paper (section 3.1), without its segment embedding."""
+"""EmbBERT, the sentence classifier of the EmbBERT-Q paper (section 3.1)."""
 
 import math
 
@@ -20,6 +20,8 @@ class EmbBERT(nn.Module):
         embedding_width: Channels of the token and position tables, before they are projected to `width`.
         num_encoders: Number of encoders.
         kernel_size: Taps of each encoder's depthwise convolution.
+        expansion: Outputs of that convolution for each channel.
+        num_segments: Rows of the segment table: 2 for pairs of sentences, or 0 for no table.
     """
 
     def __init__(
@@ -32,29 +34,36 @@ class EmbBERT(nn.Module):
         embedding_width: int = 16,
         num_encoders: int = 4,
         kernel_size: int = 32,
+        expansion: int = 1,
+        num_segments: int = 0,
     ) -> None:
         super().__init__()
-        self.embedder = _Embedder(vocab_size, window, embedding_width, width)
-        self.encoders = nn.ModuleList(_Encoder(width, kernel_size) for _ in range(num_encoders))
+        self.embedder = _Embedder(vocab_size, window, embedding_width, width, num_segments)
+        self.encoders = nn.ModuleList(_Encoder(width, kernel_size, expansion) for _ in range(num_encoders))
         self.classifier = nn.Linear(width, num_classes)
 
-    def forward(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
+    def forward(self, input_ids: Tensor, attention_mask: Tensor, segment_ids: Tensor | None = None) -> Tensor:
         """Return logits [batch, num_classes] for inputs [batch, length], with any length up to the window.
 
-        The mask is 1 on tokens and 0 on the padding after them, which has no effect on the result.
+        The mask is 1 on tokens and 0 on the padding after them, which has no effect on the result. Without
+        `segment_ids`, every token is in the first segment.
         """
-        x = self.embedder(input_ids)  # [batch, length, width]
+        return self.classifier(self._encode(input_ids, attention_mask, segment_ids)[1])
+
+    def _encode(self, input_ids: Tensor, attention_mask: Tensor, segment_ids: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each token's features [batch, length, width], and their mean [batch, width]."""
+        x = self.embedder(input_ids, segment_ids)
         mask = attention_mask[..., None].to(x.dtype)  # [batch, length, 1]
         is_padding = attention_mask[:, None, :] == 0  # [batch, 1, length]
         for encoder in self.encoders:
             x = encoder(x, mask, is_padding)
-        return self.classifier((x * mask).sum(1) / mask.sum(1).clamp(min=1))
+        return x, (x * mask).sum(1) / mask.sum(1).clamp(min=1)
 
 
 class _Embedder(nn.Module):
     """Narrow token and position tables, each projected up to the encoders' width."""
 
-    def __init__(self, vocab_size: int, window: int, embedding_width: int, width: int) -> None:
+    def __init__(self, vocab_size: int, window: int, embedding_width: int, width: int, num_segments: int) -> None:
         super().__init__()
         self.tokens = nn.Embedding(vocab_size, embedding_width)
         self.positions = nn.Embedding(window, embedding_width)
@@ -63,25 +72,33 @@ class _Embedder(nn.Module):
         # Rows that training rarely or never reaches should add little noise.
         nn.init.normal_(self.tokens.weight, std=0.1)
         nn.init.normal_(self.positions.weight, std=0.02)
+        self.segments = nn.Embedding(num_segments, width) if num_segments else None
+        if self.segments is not None:
+            nn.init.normal_(self.segments.weight, std=0.02)
 
-    def forward(self, input_ids: Tensor) -> Tensor:
+    def forward(self, input_ids: Tensor, segment_ids: Tensor | None) -> Tensor:
         length, window = input_ids.shape[1], self.positions.num_embeddings
         if length > window:
             raise ValueError(f"the input has {length} tokens but the window is {window}; truncate it")
-        return self.token_projection(self.tokens(input_ids)) + self.position_projection(self.positions.weight[:length])
+        x = self.token_projection(self.tokens(input_ids)) + self.position_projection(self.positions.weight[:length])
+        if self.segments is not None:
+            return x + (self.segments.weight[0] if segment_ids is None else self.segments(segment_ids))
+        if segment_ids is not None:
+            raise ValueError("the model has no segment table; make it with num_segments=2")
+        return x
 
 
 class _Encoder(nn.Module):
     """The weighted difference of one-head attention, whose keys and values are its input, and a convolution."""
 
-    def __init__(self, width: int, kernel_size: int) -> None:
+    def __init__(self, width: int, kernel_size: int, expansion: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
         self.query = nn.Linear(width, width)
         self.attention_output = nn.Linear(width, width)
         self.attention_gain = nn.Parameter(torch.ones(()))
-        self.conv = _SameDepthwise(width, width, kernel_size, groups=width)
-        self.conv_output = nn.Linear(width, width)
+        self.conv = _SameDepthwise(width, width * expansion, kernel_size, groups=width)
+        self.conv_output = nn.Linear(width * expansion, width)
         self.conv_gain = nn.Parameter(torch.ones(()))
         # There is no residual connection, so the convolution starts close to the identity to stand in for one.
         with torch.no_grad():
@@ -112,6 +129,8 @@ class _SameDepthwise(nn.Conv1d):
         line = functional.pad(self.weight[:, 0], (length - 1 - before, length - taps + before))
         band = line.unfold(1, length, 1).flip(1)  # [channels, output position, input position]
         columns = x.permute(1, 2, 0).contiguous()  # [channels, length, batch]
+        if self.out_channels > self.in_channels:
+            columns = columns.repeat_interleave(self.out_channels // self.in_channels, dim=0)
         return _ContiguousGradient.apply(torch.baddbmm(self.bias[:, None, None], band, columns)).permute(2, 0, 1)
 
 
