@@ -6,6 +6,7 @@ import tvm_ffi
 from tvm import ir, s_tir, tirx
 
 from tvm_tiny.schedules.footprint import microkernels_of
+from tvm_tiny.schedules.jumps import keeping_jumps
 from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.tir_traversal import calls_to, collect, dtype_of, sequence, shape_of
 
@@ -21,10 +22,10 @@ def _attach(module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRMo
     result = module.clone()
     for name, function in module.functions_items():
         if isinstance(function, tirx.PrimFunc) and (kernels := microkernels_of(function)):
-            result[name] = _keeping_scratch_whole(function)
+            result[name] = _keeping_scratch_whole(keeping_jumps(function))
             for kernel in kernels:
                 if kernel.symbol not in result:
-                    result[kernel.symbol] = _keeping_scratch_whole(_taking_pointers(kernel))
+                    result[kernel.symbol] = _keeping_scratch_whole(keeping_jumps(_taking_pointers(kernel)))
     return result
 
 

@@ -42,6 +42,9 @@ CASES = {
         b.Mul(b.float_input(64), np.float32(10) ** np.arange(-9, 7, 0.25, "float32")), to=TensorProto.FLOAT16
     ),
     "shape arithmetic": lambda b: b.Reshape(x := b.float_input(2, 6), b.Mul(b.Shape(x), np.int64([1, 1]))),
+    "rounding by a large constant": lambda b: b.Sub(b.Add(b.float_input(8), 12582912.0), 12582912.0),
+    "NaN differs from itself": lambda b: b.Equal(x := b.Sqrt(b.float_input(8)), x),
+    "NaN is not less": lambda b: b.Not(b.Less(b.Sqrt(b.float_input(8)), 1.0)),
     "a scalar": lambda b: b.ReduceSum(b.float_input(5), keepdims=0),
 }
 

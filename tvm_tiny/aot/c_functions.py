@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 
-import tvm_ffi
-from tvm import ir, s_tir, tirx
+from tvm import ir, tirx
 
 from tvm_tiny.errors import InputError
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.footprint import aligned, buffer_bytes, is_scratch
+from tvm_tiny.schedules.jumps import JUMPS
 from tvm_tiny.schedules.microkernel import Microkernel, find_microkernel
 from tvm_tiny.schedules.tir_traversal import calls_to, collect, dtype_of, shape_of
 
@@ -16,9 +16,9 @@ from .c_expressions import LIBM, ExpressionPrinter, Storage
 from .c_names import NameSupply, comment
 from .c_support import Support
 from .c_types import stored_type, value_type
+from .loop_lowering import lower_to_loops
 
 ISA_MACROS = {Isa.DSP: "TVMGEN_DSP", Isa.HELIUM: "TVMGEN_HELIUM"}
-_JUMPS = {"tirx.break_loop": "break", "tirx.continue_loop": "continue"}
 _TAKEN = ["status", "workspace", *LIBM.values(), *(f"{name}f" for name in LIBM.values())]
 
 
@@ -35,41 +35,6 @@ class CFunction:
     def named(self, name: str, qualifiers: str = "static") -> str:
         result = "int32_t" if self.can_fail else "void"
         return "\n".join([f"{qualifiers} {result} {name}({', '.join(self.parameters)}) {{", *self.body, "}"])
-
-
-def lower_to_loops(function: tirx.PrimFunc) -> tirx.PrimFunc:
-    """TVM's lowering as far as plain loops over flat buffers, and no further: there is no packed calling convention."""
-    blocks = [
-        s_tir.transform.LowerInitBlock(),
-        s_tir.transform.ConvertBlocksToOpaque(),
-        s_tir.transform.LowerMatchBuffer(),
-        s_tir.transform.LowerOpaqueBlock(),
-    ]
-    loops = [
-        tirx.transform.FlattenBuffer(),
-        tirx.transform.NarrowDataType(32),
-        tirx.transform.UnrollLoop(),
-        tirx.transform.ConvertSSA(),
-        tirx.transform.StmtSimplify(),
-    ]
-    offsets = [buffer.ty.elem_offset for buffer in function.params if tirx.is_buffer_var(buffer)]
-    if free := {offset: tirx.const(0, dtype_of(offset)) for offset in offsets if isinstance(offset, ir.Var)}:
-        function = tvm_ffi.structural_map(function, (ir.Var, lambda variable: free.get(variable, variable)))
-    if _jumps(function.body):
-        function = function.with_body(tvm_ffi.structural_map(function.body, (tirx.For, _keep_for_its_jumps)))
-    passes = blocks + loops if collect(function.body, s_tir.SBlock) else loops
-    return ir.transform.Sequential(passes)(ir.IRModule({"main": function}))["main"]
-
-
-def _jumps(body: tirx.Stmt) -> bool:
-    return bool(collect(body, (tirx.Break, tirx.Continue)) or any(calls_to(body, name) for name in _JUMPS))
-
-
-def _keep_for_its_jumps(loop: tirx.For) -> tirx.For:
-    """TVM removes a loop of one step unless it is annotated. A `break` in it would then leave the loop around it."""
-    if not _jumps(loop.body):
-        return loop
-    return tirx.For(loop.loop_var, loop.min, loop.extent, tirx.ForKind.SERIAL, loop.body, None, {"jumps": 1}, loop.step)
 
 
 def print_function(function: tirx.PrimFunc, support: Support, *, aliased: bool = True) -> CFunction:
@@ -206,7 +171,7 @@ class _FunctionPrinter:
             self._line(f"{type(node).__name__.lower()};")
         elif isinstance(node, tirx.Evaluate):
             if isinstance(node.value, ir.Call) and node.value.op.name != "tirx.buffer_data":
-                jump = _JUMPS.get(node.value.op.name)
+                jump = JUMPS.get(node.value.op.name)
                 self._line(f"{jump or show(node.value)};")
         else:
             raise InputError(f"its TIR holds a {type(node).__name__}, which cannot be printed as C")
