@@ -1,7 +1,7 @@
 """How a text classifier is trained and compressed, a step at a time.
 
-EmbBERT learns slowly from a few thousand texts, so a linear model of token counts is fitted first. That gives the
-token table its start, and teaches EmbBERT what to make of texts in which some tokens are replaced by random ones.
+EmbBERT learns slowly from a few thousand texts, so a linear model of token counts is fitted first, and gives the
+token table its start.
 """
 
 import math
@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .codebooks import cluster, refine_centroids
-from .distillation import distillation_loss
 from .int8 import simulate_int8
 from .pruning import gradual_sparsity, prune_blocks
 from .text_design import SPARSITY, Design
@@ -21,14 +20,13 @@ from .text_examples import Examples
 
 MIN_FREQUENCY = 3  # rarer words are split, which trains the pieces that unseen words will need
 _BATCH_SIZE = 64
-_USUAL_STEPS = 1600
+_USUAL_STEPS = 1100
 _FEWEST_EPOCHS, _MOST_EPOCHS = 2, 60
 _LEARNING_RATE = 1.5e-3
 _TABLE_LEARNING_RATE = 7.5e-3  # each row is seldom updated
 _WEIGHT_DECAY = 0.1
 _LABEL_SMOOTHING = 0.1
-_TOKEN_NOISE = 0.15
-_TEACHER_WEIGHT = 0.5
+_TOKEN_NOISE = 0.1  # the share of tokens replaced by random ones
 # As shares of the steps.
 _WARM_UNTIL, _PRUNE_UNTIL, _CLUSTER_AT, _REFINE_AT, _INT8_AT = 0.1, 0.4, 0.5, 0.8, 0.92
 _PRUNE_EVERY = 16  # steps
@@ -48,9 +46,9 @@ class Training:
         self._epoch: tuple[int, list[Tensor]] = (-1, [])
         torch.manual_seed(seed)
         self.model = design.build()
-        self.teacher = _fit_teacher(design, examples, self._generator("teacher", 0))
+        scores = _fit_token_scores(design, examples, self._generator("teacher", 0))
         table = self.model.embedder.tokens.weight
-        scores = self.teacher @ nn.init.orthogonal_(torch.empty(design.num_classes, table.shape[1]))
+        scores = scores @ nn.init.orthogonal_(torch.empty(design.num_classes, table.shape[1]))
         table.detach().add_(scores / scores.std().clamp(min=1e-6)).mul_(0.2)
         others = [parameter for parameter in self.model.parameters() if parameter is not table]
         groups = [
@@ -82,8 +80,7 @@ class Training:
         targets = targets * (1 - _LABEL_SMOOTHING) + _LABEL_SMOOTHING / self.design.num_classes
         logits = self.model.train()(ids, ids > 0)
         self.optimiser.zero_grad()
-        alpha = _TEACHER_WEIGHT * (1 - progress)  # the teacher fades, so that the student can surpass it
-        distillation_loss(logits, _count_logits(self.teacher, ids), targets, alpha=alpha).backward()
+        functional.cross_entropy(logits, targets).backward()
         nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
         self.optimiser.step()
         self.steps_done += 1
@@ -150,7 +147,7 @@ def _count_logits(scores: Tensor, ids: Tensor) -> Tensor:
     return total / (ids > 0).sum(1, keepdim=True).clamp(min=1).sqrt()
 
 
-def _fit_teacher(design: Design, examples: Examples, generator: torch.Generator) -> Tensor:
+def _fit_token_scores(design: Design, examples: Examples, generator: torch.Generator) -> Tensor:
     scores = torch.zeros(design.vocab_size, design.num_classes, requires_grad=True)
     optimiser = torch.optim.Adagrad([scores], 1.0, initial_accumulator_value=1e-5)
     for _ in range(8):
