@@ -61,7 +61,7 @@ def prune_blocks(layer: nn.Module, sparsity: float, *, block_size: int | None = 
 def prune_globally(layers: Iterable[nn.Module], sparsity: float) -> None:
     """Hold at zero the smallest share of these layers' weights, taken together. Call it again to prune further.
 
-    Scattered zeros save few bytes or none: only zeros that happen to fill a block are skipped.
+    This saves far less than `prune_blocks`: only zeros that happen to fill a block are skipped.
     """
     check_share(sparsity, "sparsity")
     magnitudes = {layer: _magnitudes(layer) for layer in layers}
