@@ -58,7 +58,8 @@ def read_archive(path: Path, module_name: str | None = None) -> tuple[Program, R
         modules = json.loads(files.pop(_METADATA))["modules"]
         name = _chosen(list(modules.keys()), module_name)
         required = [_header_of(name), *(f"{SOURCE_FOLDER}/{name}_lib{n}.c" for n in (0, 1)), f"src/{name}.relay"]
-        return restore(name, modules[name], {member: files[member] for member in required})
+        members = required + [member for member in _optional_members(name) if member in files]
+        return restore(name, modules[name], {member: files[member] for member in members})
     except FileNotFoundError:
         raise InputError(f"The archive {path} does not exist. Check the path.") from None
     except OSError as error:
@@ -82,6 +83,11 @@ def _chosen(names: list[str], wanted: str | None) -> str:
 
 def _header_of(name: str) -> str:
     return f"{INCLUDE_FOLDER}/tvmgen_{name}.h"
+
+
+def _optional_members(name: str) -> list[str]:
+    parts = ("generate", "tokenizer")
+    return [m for p in parts for m in (f"{INCLUDE_FOLDER}/tvmgen_{name}_{p}.h", f"{SOURCE_FOLDER}/{name}_{p}.c")]
 
 
 def _other_modules(folder: Path, replaced: Set[str]) -> dict[str, tuple[Any, str]]:

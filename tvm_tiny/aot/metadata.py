@@ -10,13 +10,13 @@ from tvm_tiny.errors import InputError
 from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report
 from tvm_tiny.schedules.cores import CORES
 
-from .program import Pool, Program, Tensor
+from .program import Decoder, Pool, Program, Tensor
 
 LIBRARY_FORMAT_VERSION = 7
 SECTION = "tvm_tiny"
 SECTION_VERSION = 1
 _CPU = 1
-_Record = TypeVar("_Record", Pool, BufferReport, LayerReport, PoolReport, Report)
+_Record = TypeVar("_Record", Decoder, Pool, BufferReport, LayerReport, PoolReport, Report)
 
 
 def describe(program: Program, report: Report, timestamp: int) -> dict[str, Any]:
@@ -49,6 +49,7 @@ def describe(program: Program, report: Report, timestamp: int) -> dict[str, Any]
             "workspace_pools": [dataclasses.asdict(pool) for pool in program.workspace_pools],
             "constant_pool": dataclasses.asdict(program.constant_pool) if program.constant_pool else None,
             "io_in_workspace": program.io_in_workspace,
+            "decoder": dataclasses.asdict(program.decoder) if program.decoder else None,
             "report": dataclasses.asdict(report),
         },
     }
@@ -75,6 +76,7 @@ def restore(name: str, module: Any, files: Mapping[str, str]) -> tuple[Program, 
         workspace_pools=tuple(_record(Pool, pool) for pool in section["workspace_pools"]),
         constant_pool=_record(Pool, section["constant_pool"]) if section["constant_pool"] else None,
         io_in_workspace=bool(section["io_in_workspace"]),
+        decoder=_record(Decoder, section["decoder"]) if section.get("decoder") else None,
     )
     words = [name, *(tensor.member for tensor in inputs + outputs), *(pool.name for pool in program.external_pools)]
     if not all(f"_{word}".isidentifier() for word in words):

@@ -15,11 +15,13 @@ DEFAULT_POOL = "global_workspace"
 
 
 class Status(enum.IntEnum):
-    """What `tvmgen_<name>_run` returns."""
+    """What `tvmgen_<name>_run` returns, and a decoder's prefill and step."""
 
     OK = 0
     INDEX_OUT_OF_RANGE = 1
     MISALIGNED_BUFFER = 2
+    CONTEXT_FULL = 3
+    BAD_TOKEN = 4
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,15 @@ class Pool:
 
 
 @dataclass(frozen=True)
+class Decoder:
+    """A program that has a prefill and a step over the caller's cache, and no `run`."""
+
+    context: int  # the most positions that the cache holds
+    vocab_size: int
+    cache_bytes: int  # of `struct tvmgen_<name>_cache` on a 32-bit core
+
+
+@dataclass(frozen=True)
 class Program:
     name: str  # as in tvmgen_<name>_run
     core: Core
@@ -57,6 +68,7 @@ class Program:
     workspace_pools: tuple[Pool, ...] = ()  # in order of preference; with none, the arena is a static array
     constant_pool: Pool | None = None  # the caller fills it from TVMGEN_<NAME>_<POOL>_CONSTANT_POOL_DATA
     io_in_workspace: bool = False  # `run` takes only the pools, and `map_inputs` and `map_outputs` point into them
+    decoder: Decoder | None = None  # then the input is one step's token, and the output its logits
 
     @property
     def external_pools(self) -> tuple[Pool, ...]:
