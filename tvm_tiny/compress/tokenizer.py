@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from itertools import pairwise
+from typing import Any
 
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
 
@@ -42,6 +43,11 @@ def train_tokenizer(texts: Iterable[str], *, vocab_size: int = 8192, min_frequen
     tokenizer.normalizer = normalizers.Sequence([normalizers.NFC(), normalizers.Lowercase(), separators])
     tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
     return tokenizer
+
+
+def runnable(tokenizer: Tokenizer) -> Any:
+    """What encodes. From version 1.0 of the package, a Tokenizer only describes that."""
+    return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
 
 
 def words_of(text: str) -> list[str]:
