@@ -34,7 +34,7 @@ def train_tokenizer(texts: Iterable[str], *, vocab_size: int = 8192, min_frequen
     # Each letter takes two ids, and a script such as Chinese has thousands.
     letters = sorted(letter for letter, _ in uses.most_common((vocab_size - len(_SPECIAL_TOKENS)) // 2))
     tokens = _SPECIAL_TOKENS + letters + [letter + _END_OF_WORD for letter in letters]
-    merges = _learn_merges(counts, vocab_size - len(tokens), max(min_frequency, 1)) if len(letters) == len(uses) else []
+    merges = learn_merges(counts, vocab_size - len(tokens), max(min_frequency, 1)) if len(letters) == len(uses) else []
     tokens += dict.fromkeys(left + right for left, right in merges)
     vocab = {token: index for index, token in enumerate(tokens)}
 
@@ -56,8 +56,8 @@ def words_of(text: str) -> list[str]:
     return "".join(x if x == "_" or unicodedata.category(x)[0] in "LMN" else " " for x in letters).split()
 
 
-def _learn_merges(counts: Counter[str], limit: int, min_frequency: int) -> list[_Pair]:
-    spellings = {word: [*word[:-1], word[-1] + _END_OF_WORD] for word in counts}
+def learn_merges(counts: Counter[str], limit: int, min_frequency: int, end_of_word: str = _END_OF_WORD) -> list[_Pair]:
+    spellings = {word: [*word[:-1], word[-1] + end_of_word] for word in counts}
     frequency: Counter[_Pair] = Counter()
     age: dict[_Pair, int] = {}  # of equally common pairs, the first seen wins
     words_with: defaultdict[_Pair, list[str]] = defaultdict(list)  # may hold stale entries, which merge to themselves
