@@ -1,0 +1,64 @@
+"""What training the parent and compressing it share: batches, optimisers and the score."""
+
+import math
+
+import numpy as np
+import torch
+from stories import CONTEXT, UNSCORED, windows
+from torch import Tensor, nn
+from torch.nn import functional
+
+from tvm_tiny.models.gpt import GPT
+
+_SCORED_AT_ONCE = 2**21  # logits
+
+
+def fast_products() -> torch.autocast:
+    """bfloat16, where the CPU has instructions for it."""
+    return torch.autocast("cpu", enabled=torch.cpu._is_avx512_bf16_supported())
+
+
+def random_windows(ids: Tensor, count: int) -> Tensor:
+    """[count, CONTEXT + 1]: the inputs and, one place on, the targets."""
+    return ids[torch.randint(len(ids) - CONTEXT, (count, 1)) + torch.arange(CONTEXT + 1)]
+
+
+@torch.no_grad()
+def perplexity(model: GPT, ids: np.ndarray) -> float:
+    was_training, loss = model.training, 0.0
+    model.eval()
+    batch = max(_SCORED_AT_ONCE // (CONTEXT * model.tokens.num_embeddings), 1)
+    for inputs, targets in zip(*(torch.from_numpy(each).split(batch) for each in windows(ids)), strict=True):
+        with fast_products():
+            logits = model(inputs).flatten(0, 1)
+        loss += float(
+            functional.cross_entropy(logits.float(), targets.flatten(), ignore_index=UNSCORED, reduction="sum")
+        )
+    model.train(was_training)
+    return math.exp(loss / (len(ids) - 1))
+
+
+class Optimiser:
+    """Muon for the layers' matrices, and Adam for the rest. The tables decay at a fifth of the matrices' pace."""
+
+    def __init__(self, model: GPT, weight_decay: float) -> None:
+        matrices = [parameter for parameter in model.layers.parameters() if parameter.ndim == 2]
+        rest = [parameter for parameter in model.parameters() if all(parameter is not each for each in matrices)]
+        groups = [
+            {"params": [each for each in rest if each.ndim == 2], "weight_decay": weight_decay / 5},
+            {"params": [each for each in rest if each.ndim != 2], "weight_decay": 0.0},
+        ]
+        self._model = model
+        self._parts = [
+            torch.optim.Muon(matrices, weight_decay=weight_decay, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
+            torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True),
+        ]
+
+    def step(self, loss: Tensor, rate: float) -> None:
+        self._model.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(self._model.parameters(), 1.0)
+        for part in self._parts:
+            for group in part.param_groups:
+                group["lr"] = rate
+            part.step()
