@@ -29,7 +29,7 @@ static bool is_intact(const uint8_t *data, uint32_t bytes) {
 }
 
 /* Far quicker, for memory that is not read back. */
-static void fill_coarsely(uint8_t *data, uint32_t bytes) {
+void tvm_tiny_fill_with_noise(uint8_t *data, uint32_t bytes) {
   const uint32_t head = -(uint32_t)(uintptr_t)data & 3;
   const uint32_t words = bytes > head ? (bytes - head) / 4 : 0;
   uint32_t state = seed_for(data);
@@ -46,7 +46,7 @@ static void fill_coarsely(uint8_t *data, uint32_t bytes) {
 static void fill_region(const struct region *region, bool inside) {
   if (!region->start) return;
   fill(region->start - region->before, region->before);
-  if (inside) fill_coarsely(region->start, region->bytes);
+  if (inside) tvm_tiny_fill_with_noise(region->start, region->bytes);
   fill(region->start + region->bytes, region->after);
 }
 
@@ -65,39 +65,44 @@ void tvm_tiny_prepare(void) {
   ++sample;
   model->bind();
   fill_region(&tvm_tiny_machine.arena, true);
-  for (uint32_t i = 0; i < model->inputs + model->outputs + model->pools; ++i) {
-    fill_region(&model->regions[i], i >= model->inputs);
+  const uint32_t first_kept = model->inputs + model->outputs + model->pools;
+  for (uint32_t i = 0; i < first_kept + model->kept; ++i) {
+    fill_region(&model->regions[i], i >= model->inputs && i < first_kept);
   }
 }
 
-static enum outcome judge(int32_t status, int32_t *detail) {
+static enum outcome judge(int32_t status, uint32_t constant_inputs, int32_t *detail) {
   const struct model *model = &tvm_tiny_model;
-  for (uint32_t i = 0; i < model->inputs + model->outputs + model->pools; ++i) {
+  for (uint32_t i = 0; i < model->inputs + model->outputs + model->pools + model->kept; ++i) {
     const struct region *region = &model->regions[i];
     const enum outcome outcome = check_guards(region);
     *detail = (int32_t)i;
     if (outcome != PASSED) return outcome;
-    if (i < model->inputs && model->keeps_inputs && checksum(region) != region->checksum) return WROTE_INPUT;
+    if (i < constant_inputs && checksum(region) != region->checksum) return WROTE_INPUT;
   }
   const enum outcome outcome = check_guards(&tvm_tiny_machine.arena);
   *detail = outcome == PASSED ? status : ARENA;
   return outcome == PASSED && status != 0 ? BAD_STATUS : outcome;
 }
 
-void tvm_tiny_run_and_check(struct verdict *verdict) {
+static void check(int32_t (*function)(void), uint32_t constant_inputs, struct verdict *verdict) {
   const struct model *model = &tvm_tiny_model;
-  for (uint32_t i = 0; i < model->inputs && model->keeps_inputs; ++i) {
-    model->regions[i].checksum = checksum(&model->regions[i]);
-  }
+  for (uint32_t i = 0; i < constant_inputs; ++i) model->regions[i].checksum = checksum(&model->regions[i]);
   verdict->outcome = PASSED;
   const int32_t status =
-      tvm_tiny_machine.run_measuring_stack ? tvm_tiny_machine.run_measuring_stack(verdict) : model->run();
+      tvm_tiny_machine.run_measuring_stack ? tvm_tiny_machine.run_measuring_stack(function, verdict) : function();
   verdict->layers = model->finish_profile ? model->finish_profile() : 0;
   if (verdict->outcome != PASSED) return;
   if (verdict->layers > model->max_layers) {
     verdict->outcome = TOO_MANY_LAYERS;
     verdict->detail = (int32_t)model->max_layers;
   } else {
-    verdict->outcome = judge(status, &verdict->detail);
+    verdict->outcome = judge(status, constant_inputs, &verdict->detail);
   }
 }
+
+void tvm_tiny_run_and_check(struct verdict *verdict) {
+  check(tvm_tiny_model.run, tvm_tiny_model.keeps_inputs ? tvm_tiny_model.inputs : 0, verdict);
+}
+
+void tvm_tiny_call_and_check(struct verdict *verdict) { check(tvm_tiny_model.call, 0, verdict); }

@@ -5,6 +5,7 @@
 static bool connected;
 static uint32_t last_sequence, loaded_bytes;
 static struct verdict last_verdict;
+struct call tvm_tiny_call;
 
 static uint32_t smaller(uint32_t a, uint32_t b) { return a < b ? a : b; }
 
@@ -72,13 +73,37 @@ static void send_part(const void *data, uint32_t total, uint32_t offset) {
   tvm_tiny_end_frame();
 }
 
+static void make_call(const struct request *request) {
+  struct call *call = &tvm_tiny_call;
+  call->operation = request->offset;
+  call->data = request->data;
+  call->bytes = request->header.length - (uint32_t)sizeof request->offset;
+  call->answer_bytes = 0;
+  call->loaded_inputs = false;
+  tvm_tiny_prepare();
+  tvm_tiny_call_and_check(&last_verdict);
+  loaded_bytes = call->loaded_inputs ? total_bytes(tvm_tiny_model.regions, tvm_tiny_model.inputs) : 0;
+}
+
+/* The verdict, the answer's size, and as much of the answer as a frame holds. */
+static void send_answer(void) {
+  const struct call *call = &tvm_tiny_call;
+  const uint32_t bytes = smaller(call->answer_bytes, TVM_TINY_FRAME_BYTES);
+  tvm_tiny_begin_frame(REPLY, last_sequence, sizeof last_verdict + sizeof call->answer_bytes + bytes);
+  tvm_tiny_append(&last_verdict, sizeof last_verdict);
+  tvm_tiny_append(&call->answer_bytes, sizeof call->answer_bytes);
+  if (bytes) tvm_tiny_append(call->answer, bytes);
+  tvm_tiny_end_frame();
+}
+
 /* A repeated request is answered again but not obeyed again, so a lost reply never runs the model twice. */
 static bool obey(const struct request *request) {
   const struct model *model = &tvm_tiny_model;
   const uint8_t kind = request->header.kind;
   const bool repeated = request->header.sequence == last_sequence;
   if (!repeated && request->header.sequence != last_sequence + 1) return false;
-  if (kind < LOAD || kind > READ_DESCRIPTION || request->header.length < sizeof request->offset) return false;
+  const uint8_t last_kind = model->call ? READ_ANSWER : READ_DESCRIPTION;
+  if (kind < LOAD || kind > last_kind || request->header.length < sizeof request->offset) return false;
   if (!repeated && kind <= RUN && !load(request)) return false;
   last_sequence = request->header.sequence;
   if (kind == LOAD) {
@@ -91,6 +116,11 @@ static bool obey(const struct request *request) {
   } else if (kind == READ_COSTS) {
     const uint32_t layers = smaller(last_verdict.layers, model->max_layers);
     send_part(model->costs, layers * (uint32_t)sizeof *model->costs, request->offset);
+  } else if (kind == CALL) {
+    if (!repeated) make_call(request);
+    send_answer();
+  } else if (kind == READ_ANSWER) {
+    send_part(tvm_tiny_call.answer, tvm_tiny_call.answer_bytes, request->offset);
   } else {
     send_part(model->description, model->description_bytes, request->offset);
   }

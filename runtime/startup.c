@@ -19,11 +19,11 @@ static uint32_t distance(const volatile void *from, const volatile void *to) {
   return (uintptr_t)to - (uintptr_t)from;
 }
 
-static int32_t run_measuring_stack(struct verdict *verdict) {
+static int32_t run_measuring_stack(int32_t (*function)(void), struct verdict *verdict) {
   volatile uint32_t *top, *word;
   __asm__ volatile("mov %0, sp" : "=r"(top));
   for (word = stack_limit; word < top; ++word) *word = STACK_PAINT;
-  const int32_t status = tvm_tiny_model.run();
+  const int32_t status = function();
   for (word = stack_limit; word < top && *word == STACK_PAINT;) ++word;
   if (word == stack_limit) verdict->outcome = STACK_OVERFLOW;
   verdict->stack_bytes = distance(word, top);

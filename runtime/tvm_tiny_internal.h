@@ -32,6 +32,8 @@ enum kind {
   READ_OUTPUTS,
   READ_COSTS,
   READ_DESCRIPTION,
+  CALL, /* this and the next only where the description has "calls" */
+  READ_ANSWER,
   REPLY = 0x80,
   REFUSED,
   STARTED,
@@ -86,9 +88,24 @@ struct region {
   uint32_t checksum;
 };
 
-void tvm_tiny_prepare(void); /* before a sample's inputs are loaded */
+void tvm_tiny_fill_with_noise(uint8_t *data, uint32_t bytes);
+void tvm_tiny_prepare(void); /* before a sample's inputs are loaded, and before a call */
 void tvm_tiny_run_and_check(struct verdict *verdict);
+void tvm_tiny_call_and_check(struct verdict *verdict); /* likewise, but inputs may change */
 void tvm_tiny_fail(enum outcome outcome, uint32_t detail, uint32_t address); /* reports a fault, and resets */
+
+/* Calls: what a model with a cache or a tokenizer does besides running. tvm_tiny_calls.h obeys them. */
+
+struct call {
+  uint32_t operation;
+  const uint8_t *data; /* aligned to 4 */
+  uint32_t bytes;
+  const void *answer; /* this and the rest are for the model to set, and start as zero */
+  uint32_t answer_bytes;
+  bool loaded_inputs;
+};
+
+extern struct call tvm_tiny_call;
 
 /* The model, which the generated binding.c describes. */
 
@@ -101,11 +118,12 @@ struct model {
   uint8_t fingerprint[16];
   const char *description; /* JSON */
   uint32_t description_bytes;
-  struct region *regions; /* inputs, then outputs, then the pools that the caller owns */
-  uint32_t inputs, outputs, pools;
+  struct region *regions; /* inputs, then outputs, then the pools that the caller owns, then what calls keep */
+  uint32_t inputs, outputs, pools, kept;
   bool keeps_inputs;
   void (*bind)(void); /* joins the regions to the model's structs */
   int32_t (*run)(void);
+  int32_t (*call)(void); /* may be null */
   struct layer_cost *costs; /* this and the next two only with TVM_TINY_PROFILE */
   uint32_t max_layers;
   uint32_t (*finish_profile)(void);
@@ -121,7 +139,7 @@ uint32_t tvm_tiny_finish_profile(void);
 struct machine {
   uint32_t flash_bytes, static_ram_bytes; /* the model's alone */
   struct region arena;
-  int32_t (*run_measuring_stack)(struct verdict *verdict);
+  int32_t (*run_measuring_stack)(int32_t (*function)(void), struct verdict *verdict);
 };
 
 extern struct machine tvm_tiny_machine;

@@ -9,15 +9,18 @@ from typing import Literal
 import numpy as np
 
 from .aot.archive import read_archive, write_archive
+from .aot.c_generation import GENERATOR_BYTES
 from .aot.firmware import write_firmware
 from .aot.program import Program, Tensor
 from .errors import InputError, VerificationError
 from .frontend.model import Reference
 from .micro.channels import DEFAULT_BAUD_RATE
-from .micro.runner import Execution, execute, execute_on_port
+from .micro.jobs import Job
+from .micro.protocol import Description
+from .micro.runner import Execution, Runner
 from .profile import LayerProfile, Profile
 from .report import Report
-from .samples import parse_samples, read_samples
+from .sample_jobs import read_job
 from .verification import LayerCheck, Verification, check_outputs
 
 _Port = str | os.PathLike[str] | None
@@ -28,6 +31,7 @@ class Module:
 
     Samples are arrays by input name with a leading sample axis, or a bare array for one input, a single sample,
     a list of dictionaries, N rows where the model's batch is 1, or the path of a .npz, .npy or .csv file.
+    A decoder's samples are token ids, [1, T] or [samples, 1, T], for any T up to its context.
 
     Samples run on the emulated core, or with `port` on a board: the serial port of firmware that holds this model.
     """
@@ -41,6 +45,7 @@ class Module:
     ) -> None:
         self._program, self._report, self._reference = program, report, reference
         self._check_layers = check_layers
+        self._runner = Runner(program)
 
     @property
     def report(self) -> Report:
@@ -70,11 +75,12 @@ class Module:
     def run(
         self, samples: object, *, port: _Port = None, baud_rate: int = DEFAULT_BAUD_RATE
     ) -> np.ndarray | tuple[np.ndarray, ...]:
-        """The output, or a tuple of several. They have a sample axis if the samples do."""
-        parsed = parse_samples(samples, self.inputs)
-        outputs = tuple(
-            array[0, ...] if parsed.single else array for array in self._execute(parsed.arrays, port, baud_rate).outputs
-        )
+        """The output, or a tuple of several. They have a sample axis if the samples do.
+
+        A decoder steps the tokens through its cache, and gives the logits of each position.
+        """
+        job, single = read_job(samples, Description.of(self._program))
+        outputs = tuple(array[0, ...] if single else array for array in self._execute(job, port, baud_rate).outputs)
         return outputs[0] if len(outputs) == 1 else outputs
 
     def verify(
@@ -94,8 +100,8 @@ class Module:
             raise InputError("An archive does not hold its source model. Verify the module that compile returns.")
         if tolerance is not None and not 0 <= tolerance < math.inf:
             raise InputError(f"The tolerance {tolerance} is invalid. Give a relative error of 0 or more, such as 0.05.")
-        arrays = read_samples(samples, self.inputs)
-        actual = self._execute(arrays, port, baud_rate).outputs
+        execution = self._execute(read_job(samples, Description.of(self._program))[0], port, baud_rate)
+        arrays, actual = execution.inputs, execution.outputs
         result = Verification(
             reference=self._reference.name,
             samples=len(actual[0]),
@@ -117,29 +123,30 @@ class Module:
         """Measure each layer's instructions, and the flash and RAM of the linked model, on the emulated core.
 
         With `port`, also measure each layer's cycles on a board whose firmware was built with -DTVM_TINY_PROFILE.
+        For a decoder, what is measured is the step of the last token, after a prefill of the others.
         """
-        arrays = read_samples(samples, self.inputs)
-        on_board = None if port is None else execute_on_port(self._program, arrays, port, baud_rate, profile=True)
-        timed = execute(self._program, arrays, profile=True)
-        plain = execute(self._program, [array[:1] for array in arrays])  # the probes take flash and stack
+        job, _ = read_job(samples, Description.of(self._program), last_step=True)
+        on_board = None if port is None else self._runner.execute_on_port(job, port, baud_rate, profile=True)
+        timed = self._runner.execute(job, profile=True)
+        plain = self._runner.execute(job.only(timed.deepest_sample))  # the probes take flash and stack
         instructions = timed.layer_instructions or ()
         cycles = (on_board or timed).layer_cycles or [None] * len(instructions)
         counts = zip(self._report.layers, instructions, cycles, strict=True)
         stack_bytes = plain.stack_bytes or 0
-        core = self._program.core
+        core, decoder = self._program.core, self._program.decoder
+        callers_bytes = self._report.io_bytes + (decoder.cache_bytes + GENERATOR_BYTES if decoder else 0)
         return Profile(
             target=f"{core.name} (as {core.emulated_as})" if core.emulated_as else core.name,
             layers=tuple(LayerProfile(name=x.name, kernel=x.kernel, instructions=n, cycles=c) for x, n, c in counts),
             flash_bytes=plain.flash_bytes or 0,
-            ram_bytes=(plain.static_ram_bytes or 0) + stack_bytes + self._report.io_bytes,
+            ram_bytes=(plain.static_ram_bytes or 0) + stack_bytes + callers_bytes,
             stack_bytes=stack_bytes,
             port=None if port is None else os.fspath(port),
+            sample_instructions=timed.sample_instructions,
         )
 
-    def _execute(self, arrays: Sequence[np.ndarray], port: _Port, baud_rate: int) -> Execution:
-        return (
-            execute(self._program, arrays) if port is None else execute_on_port(self._program, arrays, port, baud_rate)
-        )
+    def _execute(self, job: Job, port: _Port, baud_rate: int) -> Execution:
+        return self._runner.execute(job) if port is None else self._runner.execute_on_port(job, port, baud_rate)
 
 
 def load(path: str | os.PathLike[str], *, module_name: str | None = None) -> Module:

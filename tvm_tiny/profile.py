@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from .report import table
 
+_NOTABLE_SPREAD = 1.05
+
 
 @dataclass(frozen=True, kw_only=True)
 class LayerProfile:
@@ -20,9 +22,10 @@ class Profile:
     target: str
     layers: tuple[LayerProfile, ...]
     flash_bytes: int  # code and constants, C library included
-    ram_bytes: int  # static data, the deepest stack, and the input and output buffers
+    ram_bytes: int  # static data, the deepest stack, the input and output buffers, and a decoder's generator
     stack_bytes: int
     port: str | None = None  # of the board that gave the cycles
+    sample_instructions: tuple[int, ...] = ()  # each sample's total, since the cost may depend on the input
 
     @property
     def instructions(self) -> int:
@@ -49,8 +52,11 @@ class Profile:
                 if has_cycles
                 else f"\nThe cycle counter on {self.port} does not run"
             )
+        fewest, most = min(self.sample_instructions, default=0), max(self.sample_instructions, default=0)
+        spread = f"The mean of {len(self.sample_instructions)} samples, which took from {fewest:,} to {most:,}:\n"
         return (
             f"{table(heads, rows, numeric=(2, 3, 4))}\n\n"
+            f"{spread if most > fewest * _NOTABLE_SPREAD else ''}"
             f"{self.instructions:,} instructions on an emulated {self.target}{clock}\n"
             f"Flash {self.flash_bytes:,} bytes, RAM {self.ram_bytes:,} bytes, of which stack {self.stack_bytes:,}"
         )

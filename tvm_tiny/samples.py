@@ -39,7 +39,7 @@ def parse_samples(samples: object, inputs: Sequence[Tensor]) -> Samples:
     An array holds one sample, samples along a leading axis, or N rows where the input's batch is 1.
     """
     if isinstance(samples, str | os.PathLike):
-        samples = _load(Path(samples), inputs)
+        samples = load_samples(Path(samples), inputs)
     if isinstance(samples, list | tuple):
         if not samples and inputs:
             raise InputError("The list of samples is empty. Give at least one sample.")
@@ -52,7 +52,8 @@ def parse_samples(samples: object, inputs: Sequence[Tensor]) -> Samples:
     return Samples(stacked, all(array.shape == tensor.shape for array, tensor in zip(arrays, inputs, strict=True)))
 
 
-def _load(path: Path, inputs: Sequence[Tensor]) -> np.ndarray | dict[str, np.ndarray]:
+def load_samples(path: Path, inputs: Sequence[Tensor] | None) -> np.ndarray | dict[str, np.ndarray]:
+    """A .csv file needs `inputs`, whose shapes divide its rows."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a .npz, .npy or .csv file of samples.")
     try:
@@ -70,7 +71,7 @@ def _load(path: Path, inputs: Sequence[Tensor]) -> np.ndarray | dict[str, np.nda
     except _DAMAGE as error:
         cause = "holds pickled objects, which are not loaded" if "pickle" in str(error) else "is truncated or damaged"
         raise InputError(f"{path} {cause}. {_HOW_TO_SAVE}") from error
-    if text:
+    if text and inputs is not None:
         return read_csv(path, text, inputs)
     raise InputError(f"{path} is {'not a NumPy file' if magic else 'empty'}. {_HOW_TO_SAVE}")
 

@@ -14,9 +14,9 @@ GENERATION_CODE_BYTES = 1000
 class GenerationStatus(enum.IntEnum):
     """What the generator returns, besides the decoder's own statuses."""
 
-    BAD_TEMPERATURE = 16
-    EMPTY_PROMPT = 17
-    BAD_LOGITS = 18
+    BAD_TEMPERATURE = 8
+    EMPTY_PROMPT = 9
+    BAD_LOGITS = 10
 
 
 def generation_files(program: Program) -> dict[str, str]:

@@ -6,7 +6,8 @@ import typer
 
 from tvm_tiny import Module
 from tvm_tiny.micro.channels import DEFAULT_BAUD_RATE
-from tvm_tiny.samples import read_samples
+from tvm_tiny.micro.protocol import Description
+from tvm_tiny.sample_jobs import read_job
 
 from .compile_options import compiling
 from .run import BaudRate, Inputs, Port
@@ -22,6 +23,6 @@ def verify_command(
     baud_rate: BaudRate = DEFAULT_BAUD_RATE,
 ) -> None:
     """Compile a model, run it on the emulated core or a board, and compare it with the source model."""
-    read_samples(inputs, module.inputs)  # so that bad samples are the only thing printed
+    read_job(inputs, Description.of(module._program))  # so that bad samples are the only thing printed
     print(f"{module.report}\n")
     module.verify(inputs, tolerance=tolerance, by_layer=by_layer, port=port, baud_rate=baud_rate)

@@ -13,7 +13,7 @@ from tvm_tiny.micro.binding import Layout, binding_source
 from tvm_tiny.micro.boards import BOARDS, Board
 from tvm_tiny.micro.toolchain import BuildOptions, compiler_command, run_tool
 
-SERVER_HEADERS = ("tvm_tiny_server.h", "tvm_tiny_internal.h")
+SERVER_HEADERS = ("tvm_tiny_server.h", "tvm_tiny_internal.h", "tvm_tiny_calls.h")
 SERVER_SOURCES = ("server.c", "frames.c", "checks.c")
 
 _EXECUTABLE = "model.elf"

@@ -1,7 +1,7 @@
 """A model behind a server: what it is, and running samples on it."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +13,8 @@ from tvm_tiny.micro.channels import Channel
 from tvm_tiny.micro.diagnosis import explain_verdict
 from tvm_tiny.micro.link import FaultError, Link, Request, time_limit
 from tvm_tiny.micro.protocol import (
+    ANSWER_SIZE,
+    CALLS_VERSION,
     GREETING,
     LAYER_COST,
     VERDICT,
@@ -30,8 +32,17 @@ REPLY_SECONDS = 10.0  # for all but running the model; enough for a board that r
 @dataclass(frozen=True)
 class Results:
     outputs: tuple[np.ndarray, ...]  # each with a leading sample axis
-    stack_bytes: int  # the deepest of any sample; 0 where the firmware cannot tell
+    stack_bytes: tuple[int, ...]  # of each sample; 0 where the firmware cannot tell
     costs: np.ndarray | None  # [samples, layers], with the fields "ticks" and "cycles"
+    inputs: tuple[np.ndarray, ...] = ()  # where a job knows them: as the source model would take them
+
+
+class StatusError(RunError):
+    """Generated code returned an error, and kept within its memory."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Device:
@@ -53,6 +64,7 @@ class Device:
             self.greeting = self._greet()
             self.description = Description.decode(self._read(Kind.READ_DESCRIPTION, self.greeting.description_bytes))
         self._in_step, self._is_open = True, True
+        self.call_stack_bytes = 0  # the deepest of any call
 
     def close(self) -> None:
         """The channel is its owner's to close."""
@@ -67,8 +79,44 @@ class Device:
                 "Generate a project from this model, then build and flash it."
             )
 
-    def run(self, inputs: Sequence[np.ndarray], samples: int, *, profile: bool = False) -> Results:
-        """`inputs` are in the model's order and types, each with a leading sample axis."""
+    def run(
+        self, inputs: Sequence[np.ndarray] | None, samples: int, *, profile: bool = False, label: str = "Sample {}"
+    ) -> Results:
+        """`inputs` are in the model's order and types, each with a leading sample axis; None if a call has loaded them.
+
+        `label` names a sample in errors, given its index.
+        """
+        rows = np.empty((samples, sum(tensor.nbytes for tensor in self.description.outputs)), np.uint8)
+        costs: list[np.ndarray] = []
+        stack_bytes: list[int] = []
+        # A sample's costs must be read before the next one runs.
+        batches = [range(sample, sample + 1) for sample in range(samples)] if profile else [range(samples)]
+        with self._exchanging(lambda: label.format(len(stack_bytes))):
+            for batch in batches:
+                for verdict in self._run_batch(inputs, batch, rows):
+                    if profile:
+                        content = self._read(Kind.READ_COSTS, verdict.layers * LAYER_COST.itemsize)
+                        costs.append(np.frombuffer(content, LAYER_COST))
+                    stack_bytes.append(verdict.stack_bytes)
+        return Results(self._split(rows), tuple(stack_bytes), np.stack(costs) if profile else None)
+
+    def call(self, operation: int, data: bytes, label: str, *, steps: int = 1) -> bytes:
+        """The answer. `data` must fit a frame, and `steps` bounds the time, in runs of the model."""
+        calls = self.description.calls
+        if calls is None or calls.version != CALLS_VERSION:
+            raise InputError(
+                f"The firmware on {self._place} does not know version {CALLS_VERSION} of the calls for decoders and "
+                "text. Generate its project again with this release, then build and flash it."
+            )
+        with self._exchanging(lambda: label):
+            reply = self._link.ask(Request(Kind.CALL, operation, data, steps * time_limit(self.description.seconds)))
+            self.call_stack_bytes = max(self.call_stack_bytes, _passed(reply).stack_bytes)
+            (size,) = ANSWER_SIZE.unpack_from(reply, VERDICT.size)
+            start = reply[VERDICT.size + ANSWER_SIZE.size :]
+            return start + self._read(Kind.READ_ANSWER, size, len(start))
+
+    @contextlib.contextmanager
+    def _exchanging(self, label: Callable[[], str]) -> Iterator[None]:
         if not self._is_open:
             raise InputError("The session has ended. Run the model inside its `with` statement.")
         if not self._in_step:
@@ -76,24 +124,18 @@ class Device:
                 if self._greet() != self.greeting:
                     raise InputError(f"The firmware on {self._place} has changed. Open a new session.")
         self._in_step = False
-        rows = np.empty((samples, sum(tensor.nbytes for tensor in self.description.outputs)), np.uint8)
-        costs, done, stack_bytes = [], 0, 0
-        # A sample's costs must be read before the next one runs.
-        batches = [range(sample, sample + 1) for sample in range(samples)] if profile else [range(samples)]
         try:
-            for batch in batches:
-                for verdict in self._run_batch(inputs, batch, rows):
-                    if profile:
-                        content = self._read(Kind.READ_COSTS, verdict.layers * LAYER_COST.itemsize)
-                        costs.append(np.frombuffer(content, LAYER_COST))
-                    done, stack_bytes = done + 1, max(stack_bytes, verdict.stack_bytes)
+            yield
+        except FaultError as error:
+            verdict = error.verdict
+            reason = explain_verdict(self.description, verdict, self._executable)
+            message = f"{label()} failed on {self._place}: {reason}"
+            if verdict.outcome == Outcome.BAD_STATUS:
+                raise StatusError(message, verdict.detail) from None
+            raise RunError(message) from None
         except RunError as error:
-            reason = str(error)
-            if isinstance(error, FaultError):
-                reason = explain_verdict(self.description, error.verdict, self._executable)
-            raise RunError(f"Sample {done} failed on {self._place}: {reason}") from None
+            raise RunError(f"{label()} failed on {self._place}: {error}") from None
         self._in_step = True
-        return Results(self._split(rows), stack_bytes, np.stack(costs) if profile else None)
 
     @contextlib.contextmanager
     def _connecting(self) -> Iterator[None]:
@@ -105,23 +147,23 @@ class Device:
     def _greet(self) -> Greeting:
         return Greeting(*GREETING.unpack_from(self._link.ask(Request(Kind.HELLO, 0, b"", self._start_seconds))))
 
-    def _read(self, kind: Kind, size: int) -> bytes:
-        offsets = range(0, size, self.greeting.frame_bytes)
+    def _read(self, kind: Kind, size: int, start: int = 0) -> bytes:
+        offsets = range(start, size, self.greeting.frame_bytes)
         return b"".join(self._link.exchange(Request(kind, offset, b"", self._reply_seconds) for offset in offsets))
 
-    def _run_batch(self, inputs: Sequence[np.ndarray], batch: range, rows: np.ndarray) -> Iterator[Verdict]:
+    def _run_batch(self, inputs: Sequence[np.ndarray] | None, batch: range, rows: np.ndarray) -> Iterator[Verdict]:
         """Fills each sample's row with its outputs."""
         step, row_bytes = self.greeting.frame_bytes, rows.shape[1]
         input_bytes = sum(tensor.nbytes for tensor in self.description.inputs)
         # RUN can carry the last of the inputs. Where it may have to be repeated it goes empty, so that a dead link
         # shows at LOAD, whose time limit is short.
-        last = max(input_bytes - 1, 0) // step * step if self._link.is_lossless else input_bytes
-        loads, reads = range(0, last, step), range(step, row_bytes, step)
+        last = max(input_bytes - 1, 0) // step * step if self._link.is_lossless and inputs else input_bytes
+        loads, reads = range(0, last if inputs else 0, step), range(step, row_bytes, step)
         run_seconds, seconds = time_limit(self.description.seconds), self._reply_seconds
 
         def requests() -> Iterator[Request]:
             for sample in batch:
-                data = b"".join([array[sample : sample + 1].tobytes() for array in inputs])
+                data = b"".join([array[sample : sample + 1].tobytes() for array in inputs or ()])
                 for offset in loads:
                     yield Request(Kind.LOAD, offset, data[offset : offset + step], seconds)
                 yield Request(Kind.RUN, last, data[last:], run_seconds)
@@ -133,9 +175,7 @@ class Device:
             for _ in loads:
                 next(replies)
             reply = next(replies)
-            verdict = Verdict(*VERDICT.unpack_from(reply))
-            if verdict.outcome != Outcome.PASSED:
-                raise FaultError(verdict)
+            verdict = _passed(reply)
             row = b"".join([reply[VERDICT.size :], *[next(replies) for _ in reads]])
             if len(row) != row_bytes:
                 raise RunError(f"the device sent {len(row)} bytes of output, not {row_bytes}. Reset it.")
@@ -149,3 +189,10 @@ class Device:
             outputs.append(columns.reshape(-1).view(tensor.dtype).reshape(len(rows), *tensor.shape))
             start += tensor.nbytes
         return tuple(outputs)
+
+
+def _passed(reply: bytes) -> Verdict:
+    verdict = Verdict(*VERDICT.unpack_from(reply))
+    if verdict.outcome != Outcome.PASSED:
+        raise FaultError(verdict)
+    return verdict

@@ -3,6 +3,7 @@
 import signal
 from pathlib import Path
 
+from tvm_tiny.aot.c_generation import GenerationStatus
 from tvm_tiny.aot.program import Status
 from tvm_tiny.micro.protocol import ARENA, Description, Outcome, Verdict
 from tvm_tiny.micro.toolchain import function_at
@@ -17,6 +18,12 @@ _STATUSES: dict[int, str] = {
     ),
     Status.MISALIGNED_BUFFER: (
         "an input or output buffer is misaligned (MISALIGNED_BUFFER). Align each as the model's header says."
+    ),
+    Status.CONTEXT_FULL: "the context is full (CONTEXT_FULL). Give fewer tokens, or compile with a larger context.",
+    Status.BAD_TOKEN: "a token is outside the vocabulary (BAD_TOKEN). Check that the tokenizer is the model's own.",
+    GenerationStatus.BAD_LOGITS: (
+        "the model gave a logit that is NaN, or none above minus infinity (BAD_LOGITS). "
+        "Check its weights, and verify it on these tokens."
     ),
 }
 
@@ -69,6 +76,8 @@ def explain_ending(status: int | None, log: str) -> str:
 
 def _buffer_name(model: Description, index: int) -> str:
     tensors = model.inputs + model.outputs
+    if model.calls and index >= len(tensors):
+        return "its cache, a pool or a buffer of text"
     if index == ARENA or index >= len(tensors):
         return "its arena"
     kind = "input" if index < len(model.inputs) else "output"

@@ -22,6 +22,8 @@ class AotModule:
     def __init__(self, module: Device) -> None:
         if not isinstance(module, Device):
             raise InputError("An executor needs a session's model. Use AotModule(session.create_aot_executor()).")
+        if module.description.context:
+            raise InputError("The model is a decoder, which an executor cannot run. Use Module.run or Module.generate.")
         self._device, self._model = module, module.description
         self._inputs = [tvm.runtime.tensor(np.zeros(x.shape, x.dtype)) for x in self._model.inputs]
         self._outputs = [tvm.runtime.tensor(np.zeros(y.shape, y.dtype)) for y in self._model.outputs]

@@ -129,7 +129,7 @@ class Link:
 def _explain_silence(request: Request, stray_bytes: int) -> str:
     within = f"within {request.seconds:g} seconds"
     noise = f" It sent {stray_bytes:,} bytes that form no sound frame: check the baud rate and the wiring."
-    if request.kind == Kind.RUN:
+    if request.kind in (Kind.RUN, Kind.CALL):
         reason = (
             f"the model did not finish {within}. If it needs longer, set {TIMEOUT_VARIABLE} to the seconds that one "
             "sample may take; otherwise the device has hung."

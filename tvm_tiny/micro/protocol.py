@@ -14,6 +14,8 @@ import numpy as np
 from tvm_tiny.aot.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program, Tensor
 
 ARENA = -1  # in place of a region's index
+CALLS_VERSION = 1
+ANSWER_SIZE = struct.Struct("<I")
 GREETING = struct.Struct("<16s5I")
 VERDICT = struct.Struct("<IiIII")
 LAYER_COST = np.dtype([("ticks", "<u8"), ("cycles", "<u8")])
@@ -26,6 +28,8 @@ class Kind(enum.IntEnum):
     READ_OUTPUTS = 4
     READ_COSTS = 5
     READ_DESCRIPTION = 6
+    CALL = 7
+    READ_ANSWER = 8
     REPLY = 0x80
     REFUSED = 0x81
     STARTED = 0x82
@@ -61,6 +65,14 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Calls:
+    """What a model with a cache or a tokenizer offers besides RUN. Firmware of any other model knows no calls."""
+
+    version: int
+    context: int  # 0 unless it is a decoder
+
+
+@dataclass(frozen=True)
 class Description:
     """What firmware says of its model, so that a session needs nothing but the link."""
 
@@ -69,28 +81,38 @@ class Description:
     inputs: tuple[Tensor, ...]
     outputs: tuple[Tensor, ...]
     seconds: int  # after which a sample counts as hung
+    calls: Calls | None = None
 
     @classmethod
     def of(cls, program: Program) -> "Description":
         # The sources are mostly weights, so their length stands in for the work.
         seconds = 120 + sum(map(len, c_files(program).values())) // 2000
-        return cls(program.name, program.core.name, program.inputs, program.outputs, seconds)
+        calls = Calls(CALLS_VERSION, program.decoder.context) if program.decoder else None
+        return cls(program.name, program.core.name, program.inputs, program.outputs, seconds, calls)
 
     def encode(self) -> bytes:
-        return json.dumps(dataclasses.asdict(self), separators=(",", ":")).encode()
+        fields = {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
+        return json.dumps(fields, separators=(",", ":")).encode()
 
     @classmethod
     def decode(cls, content: bytes) -> "Description":
         fields = json.loads(content)
         inputs, outputs = (tuple(map(_tensor, fields[key])) for key in ("inputs", "outputs"))
-        return cls(fields["name"], fields["target"], inputs, outputs, fields["seconds"])
+        calls = Calls(**_known(Calls, fields["calls"])) if "calls" in fields else None
+        return cls(fields["name"], fields["target"], inputs, outputs, fields["seconds"], calls)
+
+    @property
+    def context(self) -> int:
+        return self.calls.context if self.calls else 0
 
 
 def _tensor(fields: dict[str, Any]) -> Tensor:
+    return Tensor(**_known(Tensor, fields | {"shape": tuple(fields["shape"])}))
+
+
+def _known(record: type[Tensor | Calls], fields: dict[str, Any]) -> dict[str, Any]:
     """A later release may add keys."""
-    known = {field.name: fields[field.name] for field in dataclasses.fields(Tensor) if field.name in fields}
-    known["shape"] = tuple(known["shape"])
-    return Tensor(**known)
+    return {field.name: fields[field.name] for field in dataclasses.fields(record) if field.name in fields}
 
 
 def c_files(program: Program) -> dict[str, str]:
