@@ -22,9 +22,11 @@ from .relay_passes.move_channels_last import MoveChannelsLast
 from .relay_passes.move_data_as_int8 import MoveDataAsInt8
 from .relay_passes.quantise_by_calibration import QuantiseByCalibration
 from .relay_passes.recognise_copies import RecogniseCopies
+from .relay_passes.recognise_int4 import RecogniseInt4
 from .relay_passes.recognise_log_softmax import RecogniseLogSoftmax
 from .relay_passes.recognise_norms import RecogniseNorms
 from .relay_passes.remove_dead_channels import RemoveDeadChannels
+from .relay_passes.share_tables import ShareTables
 from .relay_passes.sink_transposes import SinkTransposes
 from .stages import NO_HOOKS, Hooks
 
@@ -58,6 +60,7 @@ def fusion_passes(
         [
             # The two lossy passes run only if asked. After them every source looks like a QDQ file.
             *([CompressWeights(options.compression)] if options.compression else []),
+            RecogniseInt4(to_be_calibrated=calibration is not None),
             *([] if calibration is None else [QuantiseByCalibration(calibration, options.keep_float)]),
             MoveDataAsInt8(),
             FoldConstants(),
@@ -79,6 +82,7 @@ def lowering_passes(options: Options, hooks: Hooks = NO_HOOKS) -> ir.transform.P
     """To calls of TIR functions, which `aot` plans and prints. A budget may have this run again with other choices."""
     return ir.transform.Sequential(
         [
+            ShareTables(options.core),
             LowerComposites(options.core),
             LowerGeneral(),
             *hooks.after("lower"),

@@ -13,7 +13,7 @@ from torch.nn import functional
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from training import Optimiser, fast_products, perplexity, random_windows
 
-from tvm_tiny.models.gpt import GPT
+from tvm_tiny.models import GPT
 
 BATCH = 32
 RATE = 5e-3

@@ -8,7 +8,7 @@ from stories import CONTEXT, UNSCORED, windows
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tvm_tiny.models.gpt import GPT
+from tvm_tiny.models import GPT
 
 _SCORED_AT_ONCE = 2**21  # logits
 

@@ -49,6 +49,7 @@ def panel_kernels(tiles: CodebookTiles, linear: Linear, rows: int, height: int, 
             functools.partial(tiles.pack, linear),
             plan.intrinsic,
             in_place=plan.copies_block,
+            weight=tiles.element,
         )
 
 

@@ -19,11 +19,15 @@ class Dense(Operator):
     linear: Linear
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        # Working in place may cost a copy of each row. That is worth it only where the output is about as large.
-        in_place = self.rows > 1 and self.linear.depth // 2 < self.linear.outputs <= self.linear.depth
-        for matrix in matrix_kernels(self.linear, self.rows, core, in_place=in_place):
+        for matrix in self.matrix_kernels(core):
             build = functools.partial(self._build, matrix)
             yield Candidate(f"dense {matrix.name}", matrix.cost, build, matrix.weight_format, matrix.weight_bytes)
+
+    def matrix_kernels(self, core: Core) -> Iterator[MatrixKernel]:
+        """One for each candidate, in their order."""
+        # Working in place may cost a copy of each row. That is worth it only where the output is about as large.
+        in_place = self.rows > 1 and self.linear.depth // 2 < self.linear.outputs <= self.linear.depth
+        return matrix_kernels(self.linear, self.rows, core, in_place=in_place)
 
     def _build(self, matrix: MatrixKernel) -> Kernel:
         growth = self.linear.outputs - self.linear.depth  # of a row

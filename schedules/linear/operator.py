@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from tvm import ir
 
 from tvm_tiny.schedules.requantisation import Requantisation
 from tvm_tiny.schedules.row_intrinsic import RowIntrinsic
@@ -57,3 +58,4 @@ class MatrixKernel:
     intrinsic: Callable[[], RowIntrinsic]
     in_place: bool = True
     takes_any_rows: bool = False  # a call may take more than `tile` rows, and works through them a tile at a time
+    weight: Callable[[ir.Var, ir.Expr, ir.Expr], ir.Expr] | None = None  # in TIR, from (packed, output, place in depth)

@@ -44,7 +44,14 @@ def subset_sum_kernels(codebooks: Codebooks, linear: Linear, rows: int, core: Co
         plan = _SubsetSums(codebooks, linear, requantiser, copies)
         cost = rows * plan.row_cost() * (1.9 if core.baseline else 1)
         yield MatrixKernel(
-            "codebook by subset sums", codebooks.description, codebooks.nbytes, cost, 1, plan.pack, plan.intrinsic
+            "codebook by subset sums",
+            codebooks.description,
+            codebooks.nbytes,
+            cost,
+            1,
+            plan.pack,
+            plan.intrinsic,
+            weight=plan.weight,
         )
 
 
@@ -104,22 +111,20 @@ class _SubsetSums:
         ends = np.cumsum([section.size for section in self._sections]).tolist()
         return [*ends[:3], ends[-1]]
 
+    def weight(self, packed: ir.Var, n: ir.Expr, k: ir.Expr) -> ir.Expr:
+        outputs, depth, chunk = self.linear.outputs, self.linear.depth, self._chunk
+        _, centroids_at, planes_at, _ = self._starts
+        first = k // chunk * chunk
+        at = planes_at + first // 4 * outputs + 2 * (n * ((tirx.min(depth - first, chunk) + 7) // 8) + k % chunk // 8)
+        index = (read_uint8(packed, at) >> k % 8 & 1) + 2 * (read_uint8(packed, at + 1) >> k % 8 & 1)
+        codebook = 0 if self.codebooks.is_shared else k // self.codebooks.group * outputs + n
+        return tirx.Cast("int32", packed[centroids_at + 4 * codebook + index])
+
     def _definition(self) -> tirx.PrimFunc:
         """What the tables compute, a weight at a time."""
-        outputs, depth, chunk, requantiser = self.linear.outputs, self.linear.depth, self._chunk, self.requantiser
-        words_at, centroids_at, planes_at, size = self._starts
+        outputs, depth, requantiser, weight = self.linear.outputs, self.linear.depth, self.requantiser, self.weight
+        words_at, _, _, size = self._starts
         stride = 0 if requantiser.is_shared else 8
-
-        def weight(packed: ir.Var, n: ir.Expr, k: ir.Expr) -> ir.Expr:
-            first = k // chunk * chunk
-            at = (
-                planes_at
-                + first // 4 * outputs
-                + 2 * (n * ((tirx.min(depth - first, chunk) + 7) // 8) + k % chunk // 8)
-            )
-            index = (read_uint8(packed, at) >> k % 8 & 1) + 2 * (read_uint8(packed, at + 1) >> k % 8 & 1)
-            codebook = 0 if self.codebooks.is_shared else k // self.codebooks.group * outputs + n
-            return tirx.Cast("int32", packed[centroids_at + 4 * codebook + index])
 
         @T.prim_func
         def row(

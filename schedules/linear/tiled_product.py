@@ -119,6 +119,7 @@ def tiled_kernel(
         functools.partial(_intrinsic, name, products, tile),
         in_place=product.in_place,
         takes_any_rows=True,
+        weight=product.tiles.element,
     )
 
 

@@ -147,6 +147,23 @@ class WeightTiles:
         low, high = (tirx.Cast("int32", packed[first + k // 2 * 2 + half]) for half in range(2))
         return tirx.Select(k % 2 == 0, high - (low >> 7), low)
 
+    def element(self, packed: ir.Var, output: ir.Expr, k: ir.Expr) -> ir.Expr:
+        """Any one weight of the matrix, out of the order of use."""
+        tile, n, step = output // self.width, output % self.width, k // self.step
+        start, steps = self.header_bytes + tile * self.tile_bytes(self.width), self.depth // self.step
+
+        def in_tile(width: int) -> ir.Expr:
+            whole, last = (
+                self.weight(packed, start, width, n, step, k % self.step, size)
+                for size in (self.step, self.last_step_bytes or self.step)
+            )
+            return tirx.if_then_else(step < steps, whole, last) if 0 < self.last_step_bytes < self.step else whole
+
+        (count, width, _), (_, last_width, _) = self.spans[0], self.spans[-1]
+        if width == last_width:
+            return in_tile(width)
+        return tirx.if_then_else(tile < count, in_tile(width), in_tile(last_width))
+
     def activation(self, value: ir.Expr, k: Index) -> ir.Expr:
         widened = tirx.Cast("int32", value)
         return widened - (1 - k % 2) * PAIR_OFFSET if self.coding.is_paired else widened

@@ -36,7 +36,7 @@ def cluster(layer: nn.Module, *, group_size: int | None = 32) -> None:
     The centroids stay fixed until `refine_centroids`. Calling this again fits them to the weights afresh.
 
     Args:
-        layer: A Linear, a MultiheadAttention, or a Conv1d or Conv2d without groups.
+        layer: A Linear, an Embedding, a MultiheadAttention, or a Conv1d or Conv2d without groups.
         group_size: Weights in a group, a multiple of 16; or None for all those of one output.
     """
     matrix = as_matrix(latent_weight(layer))

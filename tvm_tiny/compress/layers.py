@@ -23,9 +23,9 @@ class Storage(Form):
 def weight_name(layer: nn.Module) -> str:
     if isinstance(layer, nn.MultiheadAttention) and layer.in_proj_weight is not None:
         return "in_proj_weight"
-    if not isinstance(layer, (nn.Linear, *CONVOLUTIONS)):
+    if not isinstance(layer, (nn.Linear, nn.Embedding, *CONVOLUTIONS)):
         raise InputError(
-            f"Cannot compress a {type(layer).__name__}. Give a Linear, Conv1d or Conv2d, "
+            f"Cannot compress a {type(layer).__name__}. Give a Linear, Embedding, Conv1d or Conv2d, "
             "or a MultiheadAttention whose keys and values are as wide as its queries."
         )
     return "weight"
@@ -36,7 +36,7 @@ def is_depthwise(layer: nn.Module) -> bool:
 
 
 def forms(layer: nn.Module) -> list[nn.Module]:
-    if not isinstance(layer, WEIGHTED) or not parametrize.is_parametrized(layer):
+    if not isinstance(layer, (*WEIGHTED, nn.Embedding)) or not parametrize.is_parametrized(layer):
         return []
     return list(getattr(layer.parametrizations, weight_name(layer), ()))
 
@@ -58,7 +58,9 @@ def latent_weight(layer: nn.Module) -> Tensor:
 def storage_of(layer: nn.Module, kind: type[Storage]) -> Storage | None:
     found = next((form for form in forms(layer) if isinstance(form, Storage)), None)
     if found is not None and not isinstance(found, kind):
-        raise InputError("A layer cannot be both pruned and clustered: no weight format is both. Choose one for it.")
+        raise InputError(
+            "A layer cannot be both pruned and clustered, or either and int4: no weight format is both. Choose one."
+        )
     return found
 
 
@@ -82,6 +84,8 @@ def from_matrix(matrix: Tensor, shape: torch.Size) -> Tensor:
 
 def block_numbers(layer: nn.Module, block_size: int) -> Tensor:
     """For each element of `as_matrix`, which of its output's blocks it is in."""
+    if isinstance(layer, nn.Embedding):
+        raise InputError("An Embedding has no block-sparse format. Use cluster or quantise_int4 on it.")
     weight = latent_weight(layer)
     outputs, channels, *kernel = weight.shape
     column = torch.arange(channels * math.prod(kernel), device=weight.device)
