@@ -65,12 +65,20 @@ class BertLayer(nn.Module):
         self.output_norm = nn.LayerNorm(width, epsilon)
 
     def forward(self, x: Tensor, attention_mask: Tensor, dropout: float = 0.0) -> Tensor:
+        attended = self.attention_output(self.attend(x, attention_mask))
+        x = self.attention_norm(x + functional.dropout(attended, dropout, self.training))
+        fed = self.contract(self.activate(x))
+        return self.output_norm(x + functional.dropout(fed, dropout, self.training))
+
+    def attend(self, x: Tensor, attention_mask: Tensor) -> Tensor:
+        """The heads' results side by side, which `attention_output` takes."""
         query, key, value = (
             layer(x).unflatten(2, (self.heads, -1)).transpose(1, 2) for layer in (self.query, self.key, self.value)
         )  # each [batch, heads, length, head width]
         scores = query @ key.transpose(2, 3) / math.sqrt(query.shape[-1])
         scores = scores.masked_fill(attention_mask[:, None, None, :] == 0, torch.finfo(scores.dtype).min)
-        attended = self.attention_output((scores.softmax(-1) @ value).transpose(1, 2).flatten(2))
-        x = self.attention_norm(x + functional.dropout(attended, dropout, self.training))
-        fed = self.contract(functional.gelu(self.expand(x)))
-        return self.output_norm(x + functional.dropout(fed, dropout, self.training))
+        return (scores.softmax(-1) @ value).transpose(1, 2).flatten(2)
+
+    def activate(self, x: Tensor) -> Tensor:
+        """The neurons' values, which `contract` takes."""
+        return functional.gelu(self.expand(x))
