@@ -27,12 +27,20 @@ def make_weights(rng, outputs, depth, form):
     indices = rng.integers(0, 4, (outputs, depth))
     if form == "tensor":
         return np.array([-128, -20, 31, 127])[indices]
-    centroids = rng.integers(-127, 128, (outputs, -(-depth // form), 4))
+    if form == "even":
+        return np.array([-128, -43, 42, 127])[indices]
+    centroids = rng.integers(-127, 128, (outputs, -(-depth // abs(form)), 4))
+    if form < 0:
+        centroids[..., 2:], form = -centroids[..., :2], -form
+        centroids[0], indices[-1] = [-128, 127, 127, 126], 3
     return centroids[np.arange(outputs)[:, None], np.arange(depth) // form, indices]
 
 
 def make_linear(rng, outputs, depth, form, scaling="channels"):
-    """`form` is a kind of weights or a codebook's group. The scalings reach each way of rounding and clamping."""
+    """`form` is a kind of weights or a codebook's group, negated if it is symmetric.
+
+    The scalings reach each way of rounding and clamping.
+    """
     weights = make_weights(rng, outputs, depth, form).astype(np.int8)
     typical = 1 / np.sqrt((weights.astype(float) ** 2).sum(1).mean())
     factors = typical * rng.uniform(0.3, 1, 1 if scaling in ("shared", "shared_clip") else outputs) * np.ones(outputs)
@@ -118,6 +126,14 @@ def test_kernels_at_their_tile_edges(target):
 )
 def test_portable_code_reads_each_packing(target, flags):
     check([LAYERS[7], (2, 50, 9, 16, "wild", "codebook")], target, BuildOptions(flags=(*STRICT, *flags)))
+
+
+@pytest.mark.parametrize("target", ["host", "cortex-m7"])
+def test_codebooks_whose_bits_add_take_two_look_ups(target):
+    layers = [(1, 275, 25, -288, "channels"), (2, 101, 7, -48, "relu"), (1, 128, 16, "even", "shared")]
+    check([(*layer, "codebook by plane sums") for layer in layers], target)
+    uneven = make_linear(np.random.default_rng(0), 16, 64, "tensor")
+    assert not any("plane" in kernel.name for kernel in matrix_kernels(uneven, 1, CORES[target]))
 
 
 def test_the_multiply_by_halves_is_exact():

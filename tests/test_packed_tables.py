@@ -73,7 +73,9 @@ def test_every_core_gives_the_same_bits(sweep, build):
 def test_rows_are_read_from_every_layout_of_an_output_layer(core):
     rng, entries, width, runs = np.random.default_rng(0), 11, 38, {}
     codebook = four_a_group(rng, rng.integers(-127, 128, (entries, 2, 4)), 32, width)
-    for integers in (rng.integers(-127, 128, (entries, width)), rng.integers(-8, 8, (entries, width)), codebook):
+    symmetric = four_a_group(rng, rng.integers(1, 40, (entries, 2, 1)) * [-3, -1, 1, 3], 32, width)
+    plain = [rng.integers(-limit, limit, (entries, width)) for limit in (127, 8)]
+    for integers in (*plain, codebook, symmetric):
         factors = Requantisation.from_factors(rng.uniform(0.001, 0.002, entries), 0)
         head = Dense(3, Linear(integers.astype(np.int8), np.zeros(entries, np.int64), 0, factors))
         lookup = Embedding(entries, width, entries, "int32", False)
@@ -164,10 +166,13 @@ def test_the_toolkit_trains_tables_into_both_forms(tmp_path):
     torch.manual_seed(0)
     model, ids = TwoTables(), torch.randint(50, (32, 1, 4))
     compress.quantise_int4(model.first, group_size=32)
-    compress.cluster(model.second, group_size=None)
+    compress.cluster(model.second, group_size=None, symmetric=True)
+    compress.refine_centroids(model)
     compress.quantise_int4(model.layer)
     model(ids).square().sum().backward()
     assert all(parameter.grad.any() for parameter in model.parameters() if parameter.requires_grad)
+    torch.optim.SGD(model.parameters(), 1e-3).step()
+    assert all(row.unique().equal(-row.unique().flip(0)) for row in model.second.weight.detach())
     compress.export_onnx(model, ids[0], tmp_path / "model.onnx")
     module = tvm_tiny.compile(tmp_path / "model.onnx", "host", calibration=ids.numpy())
     assert [layer.weight_format[:5] for layer in module.report.layers if layer.weight_format] == [

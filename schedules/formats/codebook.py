@@ -8,6 +8,7 @@ from tvm_tiny.schedules.linear.codebook_panels import panel_kernels
 from tvm_tiny.schedules.linear.codebook_tiles import CodebookTiles
 from tvm_tiny.schedules.linear.codebooks import Codebooks
 from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.plane_sums import plane_sum_kernels
 from tvm_tiny.schedules.linear.subset_sums import subset_sum_kernels
 from tvm_tiny.schedules.linear.tiled_product import RowProducts, tile_shapes, tiled_kernel, tiled_products
 from tvm_tiny.schedules.requantiser import Requantiser
@@ -31,6 +32,7 @@ def codebook_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKe
             yield tiled_kernel("codebook", codebooks.description, codebooks.nbytes, linear, products)
     else:
         yield from subset_sum_kernels(codebooks, linear, rows, core)
+        yield from plane_sum_kernels(codebooks, linear, rows, core)
     height, width = next(shape for shape in tile_shapes(core, coding) if shape[0] <= rows)
     if rows > 1 or core.isa is not Isa.HELIUM:
         yield from panel_kernels(tiles(width), linear, rows, height, core)

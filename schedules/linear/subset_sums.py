@@ -30,37 +30,36 @@ from tvm_tiny.schedules.row_intrinsic import RowIntrinsic
 from .codebooks import Codebooks
 from .operator import Linear, MatrixKernel
 
-_ENTRIES = 256
+ENTRIES = 256
 # Instructions of the portable kernels: to make a table, to use one for an output, and for an output's chunk and end.
 _TABLE_COST, _LOOKUP_COST, _CHUNK_COST, _OUTPUT_COST = 1600, 15, 38, 30
 _BIAS_COST = 6
 
 
 def subset_sum_kernels(codebooks: Codebooks, linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
-    if linear.sum_bounds().max() >= 2**29:  # the offset of 128 makes partial sums larger
-        return
-    requantiser = Requantiser.plan(linear.requantisation, core)
-    for copies in (4, 1) if core.isa is Isa.DSP else (1,):
-        plan = _SubsetSums(codebooks, linear, requantiser, copies)
-        cost = rows * plan.row_cost() * (1.9 if core.baseline else 1)
-        yield MatrixKernel(
-            "codebook by subset sums",
-            codebooks.description,
-            codebooks.nbytes,
-            cost,
-            1,
-            plan.pack,
-            plan.intrinsic,
-            weight=plan.weight,
-        )
+    if SubsetSums.cannot_overflow(linear):
+        requantiser = Requantiser.plan(linear.requantisation, core)
+        for copies in (4, 1) if core.isa is Isa.DSP else (1,):
+            yield SubsetSums(codebooks, linear, requantiser, copies).kernel("subset sums", rows, core)
 
 
 @dataclass(frozen=True, eq=False)
-class _SubsetSums:
+class SubsetSums:
     codebooks: Codebooks
     linear: Linear
     requantiser: Requantiser
-    copies: int  # of an output's code
+    copies: int  # of the inner loop's code
+
+    @staticmethod
+    def cannot_overflow(linear: Linear) -> bool:
+        return bool(linear.sum_bounds().max() < 2**29)  # the offset of 128 makes partial sums larger
+
+    def kernel(self, method: str, rows: int, core: Core) -> MatrixKernel:
+        form, nbytes = self.codebooks.description, self.codebooks.nbytes
+        cost = rows * self.row_cost() * (1.9 if core.baseline else 1)
+        return MatrixKernel(
+            f"codebook by {method}", form, nbytes, cost, 1, self.pack, self.intrinsic, weight=self.weight
+        )
 
     @property
     def _has_assembly(self) -> bool:
@@ -72,7 +71,7 @@ class _SubsetSums:
 
     @property
     def _scratch_size(self) -> int:
-        return 2 * self.linear.outputs + self._chunk // 8 * _ENTRIES
+        return 2 * self.linear.outputs + self._chunk // 8 * ENTRIES
 
     @functools.cached_property
     def _sections(self) -> list[np.ndarray]:
@@ -82,24 +81,45 @@ class _SubsetSums:
         sections = [
             self.linear.folded_bias(128).astype("<i4"),
             (words[:1] if self.requantiser.is_shared else words).astype("<i4"),
-            codebooks.centroids[0, 0] if codebooks.is_shared else codebooks.centroids.swapaxes(0, 1),
-            *np.split(planes, range(self._chunk // 8, planes.shape[1], self._chunk // 8), axis=1),
+            self._pack_centroids(
+                codebooks.centroids[0, 0] if codebooks.is_shared else codebooks.centroids.swapaxes(0, 1)
+            ),
+            *map(
+                self._pack_chunk, np.split(planes, range(self._chunk // 8, planes.shape[1], self._chunk // 8), axis=1)
+            ),
         ]
         return [np.frombuffer(section.tobytes(), np.int8) for section in sections]
 
     def pack(self) -> np.ndarray:
         return np.concatenate(self._sections)
 
+    def _pack_centroids(self, centroids: np.ndarray) -> np.ndarray:
+        return centroids
+
+    def _pack_chunk(self, planes: np.ndarray) -> np.ndarray:
+        """From [outputs, tables, 2]."""
+        return planes
+
+    def _place(self, n: ir.Expr, table: ir.Expr, tables: ir.Expr | int) -> ir.Expr:
+        """Of an output's low bits in a chunk."""
+        return 2 * (n * tables + table)
+
+    def _centroid(self, stream: ir.Var, at: ir.Expr, low: ir.Expr, high: ir.Expr) -> ir.Expr:
+        return tirx.Cast("int32", stream[at + low + 2 * high])
+
     def row_cost(self) -> float:
         outputs, (chunks, rest) = self.linear.outputs, divmod(self.linear.depth, self._chunk)
-        tables = -(-self.linear.depth // 8)
-        if not self._has_assembly:
-            per_output = tables * _LOOKUP_COST + (chunks + bool(rest)) * _CHUNK_COST + _OUTPUT_COST + _BIAS_COST
-            return tables * _TABLE_COST + outputs * per_output
-        whole = dsp.accumulate(outputs, self._chunk // 8, False, self.copies).executed
-        last = dsp.accumulate(outputs, -(-rest // 8), False, 1).executed if rest else 0
-        ends = outputs * _BIAS_COST + dsp.finish(outputs, self.requantiser).executed
-        return tables * dsp.tabulate().executed + chunks * whole + last + ends
+        table, end = _TABLE_COST, outputs * _OUTPUT_COST
+        if self._has_assembly:
+            table, end = dsp.tabulate().executed, dsp.finish(outputs, self.requantiser).executed
+        whole = self._chunk_cost(self._chunk // 8, self.copies)
+        last = self._chunk_cost(-(-rest // 8), 1) if rest else 0
+        return -(-self.linear.depth // 8) * table + chunks * whole + last + outputs * _BIAS_COST + end
+
+    def _chunk_cost(self, tables: int, copies: int) -> float:
+        if self._has_assembly:
+            return dsp.accumulate(self.linear.outputs, tables, False, copies).executed
+        return self.linear.outputs * (tables * _LOOKUP_COST + _CHUNK_COST)
 
     def intrinsic(self) -> RowIntrinsic:
         by_tables = self._by_tables()
@@ -115,10 +135,12 @@ class _SubsetSums:
         outputs, depth, chunk = self.linear.outputs, self.linear.depth, self._chunk
         _, centroids_at, planes_at, _ = self._starts
         first = k // chunk * chunk
-        at = planes_at + first // 4 * outputs + 2 * (n * ((tirx.min(depth - first, chunk) + 7) // 8) + k % chunk // 8)
-        index = (read_uint8(packed, at) >> k % 8 & 1) + 2 * (read_uint8(packed, at + 1) >> k % 8 & 1)
+        at = (
+            planes_at + first // 4 * outputs + self._place(n, k % chunk // 8, (tirx.min(depth - first, chunk) + 7) // 8)
+        )
+        low, high = (read_uint8(packed, at + plane) >> k % 8 & 1 for plane in range(2))
         codebook = 0 if self.codebooks.is_shared else k // self.codebooks.group * outputs + n
-        return tirx.Cast("int32", packed[centroids_at + 4 * codebook + index])
+        return self._centroid(packed, centroids_at + 4 * codebook, low, high)
 
     def _definition(self) -> tirx.PrimFunc:
         """What the tables compute, a weight at a time."""
@@ -137,11 +159,11 @@ class _SubsetSums:
                 total: T.int32 = read_int32(packed, 4 * n)
                 for k in range(depth):
                     total += (T.Cast("int32", x[k]) + 128) * weight(packed, n, k)
-                _store_sum(scratch, n, total)
+                store_sum(scratch, n, total)
             for n in range(outputs):
                 first: T.int32 = read_int32(packed, words_at + n * stride)
                 requantise(
-                    requantiser, y, n, _load_sum(scratch, n), first, read_int32(packed, words_at + n * stride + 4)
+                    requantiser, y, n, load_sum(scratch, n), first, read_int32(packed, words_at + n * stride + 4)
                 )
 
         return row
@@ -168,7 +190,7 @@ class _SubsetSums:
             scratch: T.Buffer((self._scratch_size,), "uint16"),
         ) -> None:
             for n in range(outputs):
-                _store_sum(scratch, n, read_int32(packed, 4 * n))
+                store_sum(scratch, n, read_int32(packed, 4 * n))
             if chunks > 0:
                 for index in range(chunks):
                     tabulate(x[index * chunk], scratch[tables_at], chunk // 8)
@@ -179,7 +201,7 @@ class _SubsetSums:
                 filled = T.alloc_local((8,), "int8")
                 for i in range(8):
                     filled[i] = T.if_then_else(i < rest % 8, x[depth - rest % 8 + i], T.int8(-128))
-                tabulate(filled[0], scratch[tables_at + rest // 8 * _ENTRIES], 1)
+                tabulate(filled[0], scratch[tables_at + rest // 8 * ENTRIES], 1)
             if rest > 0:
                 apply(accumulate_last, packed, scratch, last_at)
             finish(scratch[0], packed[words_at], y[0])
@@ -188,7 +210,7 @@ class _SubsetSums:
 
     def _tabulate(self) -> Microkernel:
         @T.prim_func
-        def tabulate(x: T.Buffer((32,), "int8"), tables: T.Buffer((4, _ENTRIES), "uint16"), count: T.int32) -> None:
+        def tabulate(x: T.Buffer((128,), "int8"), tables: T.Buffer((16, ENTRIES), "uint16"), count: T.int32) -> None:
             for table in range(count):
                 tables[table, 0] = T.uint16(0)
                 for bit in range(8):
@@ -202,7 +224,7 @@ class _SubsetSums:
         outputs, is_shared = self.linear.outputs, self.codebooks.is_shared
 
         def entry(scratch: ir.Var, table: ir.Expr, subset: ir.Expr | int) -> ir.Expr:
-            return tirx.Cast("int32", scratch[2 * outputs + table * _ENTRIES + subset])
+            return tirx.Cast("int32", scratch[2 * outputs + table * ENTRIES + subset])
 
         def centroid(centroids: ir.Var, n: ir.Expr, index: int) -> ir.Expr:
             return tirx.Cast("int32", centroids[index if is_shared else 4 * n + index])
@@ -215,7 +237,7 @@ class _SubsetSums:
         ) -> None:
             everything: T.int32 = 0
             for table in T.unroll(tables):
-                everything += entry(scratch, table, _ENTRIES - 1)
+                everything += entry(scratch, table, ENTRIES - 1)
             for n in range(outputs):
                 low: T.int32 = 0
                 high: T.int32 = 0
@@ -226,9 +248,9 @@ class _SubsetSums:
                     low += entry(scratch, table, low_bits)
                     high += entry(scratch, table, high_bits)
                     both += entry(scratch, table, low_bits & high_bits)
-                total: T.int32 = _load_sum(scratch, n) + (everything - low - high + both) * centroid(centroids, n, 0)
+                total: T.int32 = load_sum(scratch, n) + (everything - low - high + both) * centroid(centroids, n, 0)
                 total += (low - both) * centroid(centroids, n, 1) + (high - both) * centroid(centroids, n, 2)
-                _store_sum(scratch, n, total + both * centroid(centroids, n, 3))
+                store_sum(scratch, n, total + both * centroid(centroids, n, 3))
 
         assembly = dsp.accumulate(outputs, tables, is_shared, copies) if self._has_assembly else None
         return Microkernel("accumulate_subsets", accumulate, assembly)
@@ -245,17 +267,17 @@ class _SubsetSums:
         ) -> None:
             for n in range(outputs):
                 first: T.int32 = read_int32(words, n * stride)
-                requantise(requantiser, y, n, _load_sum(sums, n), first, read_int32(words, n * stride + 4))
+                requantise(requantiser, y, n, load_sum(sums, n), first, read_int32(words, n * stride + 4))
 
         return Microkernel("requantise_sums", finish, dsp.finish(outputs, requantiser) if self._has_assembly else None)
 
 
-def _load_sum(sums: ir.Var, n: ir.Expr) -> ir.Expr:
+def load_sum(sums: ir.Var, n: ir.Expr) -> ir.Expr:
     return tirx.Cast("int32", sums[2 * n]) | tirx.Cast("int32", sums[2 * n + 1]) << 16
 
 
 @T.inline
-def _store_sum(sums: ir.Var, n: ir.Expr, value: ir.Expr) -> None:
+def store_sum(sums: ir.Var, n: ir.Expr, value: ir.Expr) -> None:
     word: T.int32 = value
     sums[2 * n] = T.Cast("uint16", word)
     sums[2 * n + 1] = T.Cast("uint16", word >> 16)

@@ -15,22 +15,24 @@ _GROUP_MULTIPLE = 16  # indices that fill a word
 
 class _Codebook(Storage):
     borders: Tensor
+    symmetric = False
 
-    def __init__(self, group_size: int, centroids: Tensor) -> None:
+    def __init__(self, group_size: int, centroids: Tensor, symmetric: bool) -> None:
         super().__init__()
-        self.group_size = group_size
+        self.group_size, self.symmetric = group_size, symmetric
         self.centroids = nn.Parameter(centroids, requires_grad=False)  # [outputs, groups, 4]
         # Training leaves many weights at a border, so borders that followed the centroids would flip them all.
         self.register_buffer("borders", _midpoints(centroids))
 
     def forward(self, weight: Tensor) -> Tensor:
         matrix = as_matrix(weight.detach())
-        rounded = self.centroids.gather(2, _indices(_groups(matrix, self.group_size), self.borders))
+        centroids = _mirrored(self.centroids) if self.symmetric else self.centroids
+        rounded = centroids.gather(2, _indices(_groups(matrix, self.group_size), self.borders))
         # The bracket passes the gradient straight through. It is exactly zero, so equal values stay equal to the bit.
         return (weight - weight.detach()) + from_matrix(rounded.flatten(1)[:, : matrix.shape[1]], weight.shape)
 
 
-def cluster(layer: nn.Module, *, group_size: int | None = 32) -> None:
+def cluster(layer: nn.Module, *, group_size: int | None = 32, symmetric: bool = False) -> None:
     """Round each group of a layer's weights to four values, found by k-means. Gradients pass straight through.
 
     The centroids stay fixed until `refine_centroids`. Calling this again fits them to the weights afresh.
@@ -38,6 +40,7 @@ def cluster(layer: nn.Module, *, group_size: int | None = 32) -> None:
     Args:
         layer: A Linear, an Embedding, a MultiheadAttention, or a Conv1d or Conv2d without groups.
         group_size: Weights in a group, a multiple of 16; or None for all those of one output.
+        symmetric: Whether the values are -b, -a, a and b. Without Helium, that makes a product with one row faster.
     """
     matrix = as_matrix(latent_weight(layer))
     if isinstance(layer, CONVOLUTIONS) and layer.groups > 1:
@@ -46,12 +49,12 @@ def cluster(layer: nn.Module, *, group_size: int | None = 32) -> None:
         raise InputError(f"No kernel has groups of {group_size!r}. Use a multiple of {_GROUP_MULTIPLE}, or None.")
     size = min(group_size or matrix.shape[1], matrix.shape[1])
     codebook = storage_of(layer, _Codebook)
-    centroids = _k_means(_groups(matrix.float(), size)).to(matrix.dtype)
+    centroids = _k_means(_groups(matrix.float(), size), symmetric).to(matrix.dtype)
     if not isinstance(codebook, _Codebook):
-        attach(layer, _Codebook(size, centroids))
+        attach(layer, _Codebook(size, centroids, symmetric))
     elif codebook.group_size == size:
         codebook.centroids.detach().copy_(centroids)  # in place, since an optimiser may hold it
-        codebook.borders = _midpoints(centroids)
+        codebook.borders, codebook.symmetric = _midpoints(centroids), symmetric
     else:
         raise InputError(f"The layer already has groups of {codebook.group_size}. Call finalise before changing that.")
 
@@ -79,12 +82,19 @@ def _indices(groups: Tensor, borders: Tensor) -> Tensor:
     return (above[0] + above[1] + above[2]).long()
 
 
-def _k_means(groups: Tensor) -> Tensor:
+def _mirrored(centroids: Tensor) -> Tensor:
+    return (centroids - centroids.flip(2)) / 2
+
+
+def _k_means(groups: Tensor, symmetric: bool) -> Tensor:
     centroids = groups.nanquantile(groups.new_tensor(_PERCENTILES), dim=2).movedim(0, 2).contiguous()
+    centroids = _mirrored(centroids) if symmetric else centroids
     values, is_real = groups.nan_to_num(0.0), groups.isfinite().to(groups.dtype)
     for _ in range(_MOST_ITERATIONS):
         nearest = _indices(groups, _midpoints(centroids))
         sums, counts = (torch.zeros_like(centroids).scatter_add_(2, nearest, each) for each in (values, is_real))
+        if symmetric:
+            sums, counts = sums - sums.flip(2), counts + counts.flip(2)
         moved = torch.where(counts > 0, sums / counts, centroids).sort().values
         if moved.equal(centroids):
             break
