@@ -8,6 +8,7 @@ import tvm_tiny
 from tvm_tiny.aot.c_generation import generation_files
 from tvm_tiny.aot.program import INCLUDE_FOLDER, SOURCE_FOLDER, Decoder, Program, Tensor
 from tvm_tiny.schedules.cores import CORES
+from tvm_tiny.text import generate_tokenizer, read_tokenizer
 
 HEADER = """
 #pragma once
@@ -42,7 +43,7 @@ int32_t tvmgen_t_step(struct tvmgen_t_cache* cache, int32_t token, float* logits
 """
 
 
-def table_program(rows, row="token", *, core="host", context=16):
+def table_program(rows, row="token", *, core="host", context=16, tokenizer=None):
     """`row` is C that picks one of `rows` from `token`, `position` and all `tokens` so far."""
     rows = np.float32(rows)
     count, vocabulary = rows.shape
@@ -51,6 +52,8 @@ def table_program(rows, row="token", *, core="host", context=16):
         f"{INCLUDE_FOLDER}/tvmgen_t.h": HEADER.format(context=context, vocabulary=vocabulary),
         f"{SOURCE_FOLDER}/t_lib0.c": SOURCE.format(bits=bits, row=row, count=count),
     }
+    if tokenizer:
+        files |= generate_tokenizer(read_tokenizer(tokenizer), "t").files
     tensors = (Tensor("input_ids", "token", (1, 1), "int32"),), (Tensor("y", "logits", (1, 1, vocabulary), "float32"),)
     program = Program("t", CORES[core], *tensors, files, decoder=Decoder(context, vocabulary, 4 + 4 * context))
     return dataclasses.replace(program, files=files | generation_files(program))

@@ -9,11 +9,13 @@ from . import load_tvm  # noqa: F401  (it must come before anything that imports
 from . import intrinsics, micro, registration, transform
 from .compiler import compile
 from .errors import BudgetError, Error, InputError, RunError, ToolchainError, VerificationError
+from .generation import Generation
 from .module import Module, load
 
 __all__ = [
     "BudgetError",
     "Error",
+    "Generation",
     "InputError",
     "Module",
     "RunError",

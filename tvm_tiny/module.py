@@ -2,9 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from .aot.firmware import write_firmware
 from .aot.program import Program, Tensor
 from .errors import InputError, VerificationError
 from .frontend.model import Reference
+from .generation import Generation
+from .generation_options import parse_generation_options
 from .micro.channels import DEFAULT_BAUD_RATE
 from .micro.jobs import Job
-from .micro.protocol import Description
 from .micro.runner import Execution, Runner
 from .profile import LayerProfile, Profile
 from .report import Report
@@ -32,6 +33,7 @@ class Module:
     Samples are arrays by input name with a leading sample axis, or a bare array for one input, a single sample,
     a list of dictionaries, N rows where the model's batch is 1, or the path of a .npz, .npy or .csv file.
     A decoder's samples are token ids, [1, T] or [samples, 1, T], for any T up to its context.
+    With a tokenizer, a sample may be text: a string, or a list of them. The core tokenises it.
 
     Samples run on the emulated core, or with `port` on a board: the serial port of firmware that holds this model.
     """
@@ -79,7 +81,7 @@ class Module:
 
         A decoder steps the tokens through its cache, and gives the logits of each position.
         """
-        job, single = read_job(samples, Description.of(self._program))
+        job, single = read_job(samples, self._program)
         outputs = tuple(array[0, ...] if single else array for array in self._execute(job, port, baud_rate).outputs)
         return outputs[0] if len(outputs) == 1 else outputs
 
@@ -100,7 +102,7 @@ class Module:
             raise InputError("An archive does not hold its source model. Verify the module that compile returns.")
         if tolerance is not None and not 0 <= tolerance < math.inf:
             raise InputError(f"The tolerance {tolerance} is invalid. Give a relative error of 0 or more, such as 0.05.")
-        execution = self._execute(read_job(samples, Description.of(self._program))[0], port, baud_rate)
+        execution = self._execute(read_job(samples, self._program)[0], port, baud_rate)
         arrays, actual = execution.inputs, execution.outputs
         result = Verification(
             reference=self._reference.name,
@@ -125,7 +127,7 @@ class Module:
         With `port`, also measure each layer's cycles on a board whose firmware was built with -DTVM_TINY_PROFILE.
         For a decoder, what is measured is the step of the last token, after a prefill of the others.
         """
-        job, _ = read_job(samples, Description.of(self._program), last_step=True)
+        job, _ = read_job(samples, self._program, last_step=True)
         on_board = None if port is None else self._runner.execute_on_port(job, port, baud_rate, profile=True)
         timed = self._runner.execute(job, profile=True)
         plain = self._runner.execute(job.only(timed.deepest_sample))  # the probes take flash and stack
@@ -144,6 +146,40 @@ class Module:
             port=None if port is None else os.fspath(port),
             sample_instructions=timed.sample_instructions,
         )
+
+    def generate(
+        self,
+        prompt: str | Sequence[int] | np.ndarray = "",
+        *,
+        max_tokens: int | None = None,
+        temperature: float | None = None,
+        top_k: int | None = None,
+        seed: int = 0,
+        stop_tokens: Collection[int] | None = None,
+        port: _Port = None,
+        baud_rate: int = DEFAULT_BAUD_RATE,
+    ) -> Generation[Any]:
+        """Continue a prompt with a decoder. Iterate over the result to get text, or ids if the prompt is ids.
+
+        Args:
+            prompt: Text, which needs a tokenizer, or token ids. An empty one starts from the end-of-text token.
+            max_tokens: The most to generate. Generation also ends at a stop token, and when the context is full.
+            temperature: 0 is greedy. By default 0, or 1 if `top_k` is given.
+            top_k: Draw among this many of the likeliest tokens. By default, or if 0, among all.
+            seed: The same seed gives the same draws.
+            stop_tokens: The ids that end the text. By default the tokenizer's end-of-text token.
+        """
+        options = parse_generation_options(
+            self._program,
+            prompt,
+            max_tokens=max_tokens,
+            temperature=temperature,
+            top_k=top_k,
+            seed=seed,
+            stop_tokens=stop_tokens,
+        )
+        connection = self._runner.connect() if port is None else self._runner.connect_to_port(port, baud_rate)
+        return Generation(connection, options)
 
     def _execute(self, job: Job, port: _Port, baud_rate: int) -> Execution:
         return self._runner.execute(job) if port is None else self._runner.execute_on_port(job, port, baud_rate)

@@ -17,6 +17,7 @@ from tvm_tiny.errors import InputError
 
 _HOW_TO_SAVE = "Save the samples with numpy.savez(path, input_name=array, ...) or numpy.save(path, array)."
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+SAMPLE_SUFFIXES = (".npz", ".npy", *_TEXT_SUFFIXES)
 _NPY_MAGIC, _ZIP_MAGIC = b"\x93NUMPY", b"PK"
 # What NumPy and zipfile raise on a damaged file.
 _DAMAGE = (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)

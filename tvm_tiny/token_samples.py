@@ -30,14 +30,17 @@ def parse_token_ids(samples: object, tensor: Tensor, context: int, vocab_size: i
         raise InputError(f"The token ids do not form an array. {_SHAPES}") from None
     if not 1 <= ids.ndim <= 3 or (ids.ndim == 3 and ids.shape[1] != 1) or ids.size == 0:
         raise InputError(f"The token ids have shape {list(ids.shape)}. {_SHAPES}")
-    if ids.shape[-1] > context:
-        raise InputError(
-            f"There are {ids.shape[-1]} tokens, but the context holds {context}. "
-            "Give fewer, or compile with a larger context."
-        )
+    require_in_context(ids.shape[-1], context)
     parsed = parse_samples(np.atleast_2d(ids), [Tensor(tensor.name, tensor.member, (1, ids.shape[-1]), "int32")])
     require_in_vocabulary(parsed.arrays[0], vocab_size)
     return parsed
+
+
+def require_in_context(count: int, context: int) -> None:
+    if count > context:
+        raise InputError(
+            f"There are {count} tokens, but the context holds {context}. Give fewer, or compile with a larger context."
+        )
 
 
 def require_in_vocabulary(ids: np.ndarray, vocab_size: int) -> None:

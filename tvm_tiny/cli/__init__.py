@@ -8,8 +8,10 @@ import typer
 from tvm_tiny.errors import BudgetError, Error, VerificationError
 
 from .compile import compile_command
+from .generate import generate_command
 from .micro import micro_app
 from .run import run_command
+from .tokenizer import tokenizer_command
 from .train import train_command
 from .verify import verify_command
 
@@ -24,6 +26,8 @@ app = typer.Typer(
 app.command("compile")(compile_command)
 app.command("verify")(verify_command)
 app.command("run")(run_command)
+app.command("generate")(generate_command)
+app.command("tokenizer")(tokenizer_command)
 app.command("train")(train_command)
 app.add_typer(micro_app, name="micro")
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tvm_tiny import InputError, Module, compile
+from tvm_tiny import InputError, Module, compile, load
 from tvm_tiny.named_boards import NAMED_BOARDS
 from tvm_tiny.schedules.cores import CORES
 
@@ -40,7 +40,9 @@ def _compile(
     cluster: Annotated[
         list[str] | None, typer.Option(help="Make a layer's weights 2-bit, in groups of this size, as fc*=32.")
     ] = None,
-    module_name: Annotated[str, typer.Option(help="The <name> in tvmgen_<name>_run.")] = "default",
+    module_name: Annotated[
+        str | None, typer.Option(help="The <name> in tvmgen_<name>_run. By default, default.")
+    ] = None,
     optimize: Annotated[str, typer.Option(help="speed or size.")] = "speed",
     ram: Annotated[str | None, typer.Option(help="RAM budget, such as 320K.")] = None,
     flash: Annotated[str | None, typer.Option(help="Flash budget, such as 1M.")] = None,
@@ -64,7 +66,7 @@ def _compile(
         keep_float=keep_float or (),
         prune=dict(map(_parse_pruning, prune or ())),
         cluster=dict(map(_parse_clustering, cluster or ())),
-        module_name=module_name,
+        module_name="default" if module_name is None else module_name,
         optimize=optimize,  # type: ignore[arg-type]
         ram=ram,
         flash=flash,
@@ -78,16 +80,43 @@ def _compile(
     return module
 
 
+_SHARED = inspect.signature(_compile).parameters
+_MODEL_OR_ARCHIVE = Annotated[
+    Path, typer.Argument(help="What compile wrote; or a model file, with compile's options.", readable=False)
+]
+
+
 def compiling(command: Callable[..., None]) -> Callable[..., None]:
     """Gives a command these options in place of its first parameter, which receives the compiled module."""
-    _, *shared = inspect.signature(_compile).parameters.values()
+    return _with_module(command, _compile)
+
+
+def loading_or_compiling(command: Callable[..., None]) -> Callable[..., None]:
+    """As `compiling`, but the model may also be an archive."""
+    return _with_module(command, _load_or_compile, model=_MODEL_OR_ARCHIVE)
+
+
+def _load_or_compile(tvmc_flags: Mapping[str, Sequence[str]], model: Path, **options: Any) -> Module:
+    if not (model.is_dir() or model.suffix.lower() == ".tar"):
+        return _compile(tvmc_flags, model, **options)
+    name = options.pop("module_name")
+    given = [f"--{key.replace('_', '-')}" for key, value in options.items() if value != _SHARED[key].default]
+    if given := given + [flag for flag, values in tvmc_flags.items() if values]:
+        raise InputError(f"{model} is compiled already, so {given[0]} has no effect. Leave it out, or give the model.")
+    return load(model, module_name=name)
+
+
+def _with_module(
+    command: Callable[..., None], make_module: Callable[..., Module], **annotations: object
+) -> Callable[..., None]:
+    _, *shared = (p.replace(annotation=annotations.get(name, p.annotation)) for name, p in _SHARED.items())
     hidden = {flag: _hidden_option(flag) for flag in TVMC_FLAGS}
     _, *own = inspect.signature(command).parameters.values()
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
         tvmc_flags = {flag: options.pop(parameter.name) or () for flag, parameter in hidden.items()}
-        module = _compile(tvmc_flags, **{parameter.name: options.pop(parameter.name) for parameter in shared})
+        module = make_module(tvmc_flags, **{parameter.name: options.pop(parameter.name) for parameter in shared})
         command(module, **options)
 
     parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own, *shared, *hidden.values())]

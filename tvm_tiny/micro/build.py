@@ -20,6 +20,7 @@ _EXECUTABLE = "model.elf"
 _GUARD_BYTES = 256
 _MAX_LAYERS = 16384
 _LARGE_FRAMES = "-DTVM_TINY_FRAME_BYTES=32768"
+_LONG_TEXTS = "-DTVM_TINY_TEXT_BYTES=262144"
 _PROFILE = "-DTVM_TINY_PROFILE"
 # newlib-nano is the C library that most firmware links.
 _CORTEX_M_LINK_FLAGS = ("-nostartfiles", "--specs=nano.specs", "-Tcortex_m.ld", "-Wl,--gc-sections")
@@ -56,7 +57,7 @@ def build(
     layout = Layout(guard_bytes, misalign, own_sections=board is not None)
     _copy_runtime(SERVER_HEADERS, server)
     (server / "binding.c").write_text(binding_source(program, layout, _MAX_LAYERS), encoding="utf-8")
-    run_tool([*linker, "-O2", *probes, *sanitizer, f"-I../{INCLUDE_FOLDER}", "-c", "binding.c"], server)
+    run_tool([*linker, "-O2", _LONG_TEXTS, *probes, *sanitizer, f"-I../{INCLUDE_FOLDER}", "-c", "binding.c"], server)
     objects += [f"server/{name}" for name in (*sorted(shared), "binding.o")]
 
     if board:

@@ -8,8 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
+from tvm_tiny.errors import InputError
 from tvm_tiny.micro import calls
 from tvm_tiny.micro.device import Device, Results, StatusError
+from tvm_tiny.micro.text_inputs import TextInputs
+from tvm_tiny.token_samples import require_one_length
 
 
 class Job(Protocol):
@@ -31,14 +34,36 @@ class ArrayJob:
 
 
 @dataclass(frozen=True)
+class TextJob:
+    """The core tokenises each text into the model's inputs."""
+
+    texts: Sequence[str]
+    inputs: TextInputs
+
+    def run(self, device: Device, profile: bool) -> Results:
+        runs = []
+        for sample, text in enumerate(self.texts):
+            arrays = self.inputs.as_arrays(_encode(device, text, sample))
+            runs.append(
+                dataclasses.replace(device.run(None, 1, profile=profile, label=f"Text {sample}"), inputs=arrays)
+            )
+        return _joined(runs)
+
+    def only(self, sample: int) -> "TextJob":
+        return TextJob(self.texts[sample : sample + 1], self.inputs)
+
+
+@dataclass(frozen=True)
 class DecoderJob:
     """Steps each sequence through an empty cache. The output is [samples, 1, T, vocabulary]."""
 
-    sequences: np.ndarray  # [samples, T]
+    sequences: np.ndarray | Sequence[str]  # token ids [samples, T], or texts
 
     def run(self, device: Device, profile: bool) -> Results:
-        ids = np.stack([self._tokens(device, sample) for sample in range(len(self.sequences))])
-        logits = np.empty((len(ids), 1, ids.shape[1], device.description.outputs[0].shape[-1]), np.float32)
+        rows = [self._tokens(device, sample) for sample in range(len(self.sequences))]
+        require_one_length([len(row) for row in rows])
+        ids = np.stack(rows)
+        logits = np.empty((len(ids), 1, ids.shape[1], device.description.vocab_size), np.float32)
         stack_bytes = []
         for sample, tokens in enumerate(ids):
             calls.reset(device)
@@ -51,7 +76,8 @@ class DecoderJob:
         return dataclasses.replace(self, sequences=self.sequences[sample : sample + 1])
 
     def _tokens(self, device: Device, sample: int) -> np.ndarray:
-        return np.asarray(self.sequences[sample], np.int32)
+        sequence = self.sequences[sample]
+        return _encode(device, sequence, sample) if isinstance(sequence, str) else np.asarray(sequence, np.int32)
 
 
 @dataclass(frozen=True)
@@ -73,10 +99,18 @@ class LastStepJob(DecoderJob):
         return _joined(steps)
 
 
+def _encode(device: Device, text: str, sample: int) -> np.ndarray:
+    tokens = calls.encode(device, text, f"Text {sample}")
+    if not len(tokens):
+        raise InputError(f"Text {sample} has no tokens. Give the model something to read.")
+    return tokens
+
+
 def _joined(parts: Sequence[Results]) -> Results:
     costs = [part.costs for part in parts if part.costs is not None]
     return Results(
         tuple(map(np.concatenate, zip(*(part.outputs for part in parts), strict=True))),
         tuple(depth for part in parts for depth in part.stack_bytes),
         np.concatenate(costs) if costs else None,
+        tuple(map(np.concatenate, zip(*(part.inputs for part in parts), strict=True))),
     )

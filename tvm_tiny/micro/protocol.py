@@ -1,5 +1,6 @@
 """What the frames between the host and the server mean. runtime/server.c is the other end."""
 
+import contextlib
 import dataclasses
 import enum
 import hashlib
@@ -12,6 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvm_tiny.aot.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program, Tensor
+from tvm_tiny.errors import InputError
+from tvm_tiny.micro.text_inputs import text_inputs
+from tvm_tiny.text import describe_tokenizer
 
 ARENA = -1  # in place of a region's index
 CALLS_VERSION = 1
@@ -70,6 +74,7 @@ class Calls:
 
     version: int
     context: int  # 0 unless it is a decoder
+    max_text_tokens: int  # 0 unless it takes text
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,8 @@ class Description:
     def of(cls, program: Program) -> "Description":
         # The sources are mostly weights, so their length stands in for the work.
         seconds = 120 + sum(map(len, c_files(program).values())) // 2000
-        calls = Calls(CALLS_VERSION, program.decoder.context) if program.decoder else None
+        context, tokens = program.decoder.context if program.decoder else 0, _max_text_tokens(program)
+        calls = Calls(CALLS_VERSION, context, tokens) if context or tokens else None
         return cls(program.name, program.core.name, program.inputs, program.outputs, seconds, calls)
 
     def encode(self) -> bytes:
@@ -104,6 +110,22 @@ class Description:
     @property
     def context(self) -> int:
         return self.calls.context if self.calls else 0
+
+    @property
+    def max_text_tokens(self) -> int:
+        return self.calls.max_text_tokens if self.calls else 0
+
+    @property
+    def vocab_size(self) -> int:
+        """Of a decoder."""
+        return self.outputs[0].shape[-1]
+
+
+def _max_text_tokens(program: Program) -> int:
+    if tokenizer := describe_tokenizer(program):
+        with contextlib.suppress(InputError):  # which whoever gives it text will see
+            return program.decoder.context if program.decoder else text_inputs(program.inputs, tokenizer).window
+    return 0
 
 
 def _tensor(fields: dict[str, Any]) -> Tensor:

@@ -1,0 +1,48 @@
+"""Tokenizers that are small enough to reason about."""
+
+import json
+
+END = 256  # of `byte_tokenizer`
+WORDS = ["[UNK]", "[CLS]", "[SEP]", "[PAD]", "play", "some", "jazz", "##y", "cafe", "music", ".", "npz"]
+
+
+def _added(index, content):
+    flags = dict.fromkeys(("single_word", "lstrip", "rstrip", "normalized"), False)
+    return {"id": index, "content": content, "special": True, **flags}
+
+
+def _write(path, **parts):
+    empty = dict.fromkeys(("truncation", "padding", "normalizer", "pre_tokenizer", "post_processor", "decoder"))
+    path.write_text(json.dumps({"version": "1.0", **empty, **parts}), encoding="utf-8")
+    return path
+
+
+def byte_tokenizer(path):
+    """Byte-level BPE without merges: each byte's id is its value, and then comes the end of text."""
+    shown = [*range(33, 127), *range(161, 173), *range(174, 256)]
+    hidden = [byte for byte in range(256) if byte not in shown]
+    vocabulary = {chr(byte if byte in shown else 256 + hidden.index(byte)): byte for byte in range(256)}
+    level = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": True, "use_regex": True}
+    return _write(
+        path,
+        added_tokens=[_added(END, "<|endoftext|>")],
+        pre_tokenizer=level,
+        decoder=level,
+        model={"type": "BPE", "vocab": vocabulary | {"<|endoftext|>": END}, "merges": []},
+    )
+
+
+def word_tokenizer(path, **parts):
+    """BERT's kind, over WORDS."""
+    cleaning = {"clean_text": True, "handle_chinese_chars": True, "strip_accents": None, "lowercase": True}
+    model = {"unk_token": "[UNK]", "continuing_subword_prefix": "##", "max_input_chars_per_word": 100}
+    return _write(
+        path,
+        added_tokens=[_added(index, word) for index, word in enumerate(WORDS[:4])],
+        normalizer={"type": "BertNormalizer", **cleaning},
+        pre_tokenizer={"type": "BertPreTokenizer"},
+        post_processor={"type": "BertProcessing", "cls": ["[CLS]", 1], "sep": ["[SEP]", 2]},
+        decoder={"type": "WordPiece", "prefix": "##", "cleanup": True},
+        model={"type": "WordPiece", "vocab": {word: index for index, word in enumerate(WORDS)}, **model},
+        **parts,
+    )
