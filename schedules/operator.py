@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from tvm import tirx
+from tvm import ir, tirx
 
 from .cores import Core
 
@@ -35,6 +35,7 @@ class Candidate:
     build: Callable[[], Kernel]  # deferred, since most candidates lose on cost
     weight_format: str = ""  # for the report; candidates that store weights alike name it alike
     weight_bytes: int = 0  # of the weights in that format, with indices and centroids but without bias
+    build_prefix: Callable[[ir.Expr], Kernel] | None = None  # for a run-time number of leading rows, at least one
 
 
 class Operator(abc.ABC):

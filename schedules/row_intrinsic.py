@@ -6,9 +6,13 @@ from dataclasses import dataclass
 
 import tvm_ffi
 from tvm import ir, s_tir, tirx
+from tvm.script.ir_builder import IRBuilder
+from tvm.script.ir_builder import tirx as tir_builder
 
+from . import script as T
 from .assembly import Assembly
 from .microkernel import Microkernel
+from .row_steps import in_steps
 from .tir_traversal import collect, dtype_of, map_accesses, sequence, shape_of
 
 # TVM's tensorize cannot compare these.
@@ -40,16 +44,19 @@ class RowIntrinsic:
         definition = self.tile(rows) if self.tile else tirx.PrimFunc(operands, loop)
         return Microkernel(self.name, definition, self.assembly(rows) if self.assembly else None)
 
-    def schedule(self, rows: int, tile: int) -> tirx.PrimFunc:
-        """The layer for `rows` rows, `tile` at a time, and then the rows that are left over."""
+    def schedule(self, rows: int, tile: int, needed: ir.Expr | None = None) -> tirx.PrimFunc:
+        """The layer for `rows` rows, `tile` at a time, and then the rows that are left over.
+
+        With `needed`, it stops soon after that many.
+        """
         tile = min(tile, rows)
         whole = rows - rows % tile
         spans = [(0, whole, tile)] + ([(whole, rows - whole, rows - whole)] if rows > whole else [])
-        if not collect(self.row.body, _UNMATCHABLE):
+        if needed is None and not collect(self.row.body, _UNMATCHABLE):
             # Simplification can also take a degenerate shape out of the description's form.
             with contextlib.suppress(s_tir.ScheduleError):
                 return self._with_scratch(*self._tensorize(rows, spans))
-        return self._with_scratch(*self._call_directly(rows, spans))
+        return self._with_scratch(*self._call_directly(rows, tile, needed))
 
     def _tensorize(self, rows: int, spans: Sequence[tuple[int, int, int]]) -> tuple[list[ir.Var], tirx.Stmt]:
         definition = self._definition(rows, [(start, count) for start, count, _ in spans])
@@ -89,15 +96,16 @@ class RowIntrinsic:
             loops.append(tirx.For(index, 0, count, tirx.ForKind.SERIAL, block))
         return tirx.PrimFunc(operands + variables, self._block("root", operands + variables, sequence(loops)))
 
-    def _call_directly(self, rows: int, spans: Sequence[tuple[int, int, int]]) -> tuple[list[ir.Var], tirx.Stmt]:
+    def _call_directly(self, rows: int, tile: int, needed: ir.Expr | None) -> tuple[list[ir.Var], tirx.Stmt]:
         operands = self._operands(rows)
-        loops = []
-        for start, count, size in spans:
-            index = ir.Var("tile", "int32")
-            firsts = [_first(b, index * size + start if self._is_streamed(i) else 0) for i, b in enumerate(operands)]
-            call = tirx.Evaluate(self.microkernel(size)(*firsts))
-            loops.append(tirx.For(index, 0, count // size, tirx.ForKind.SERIAL, call))
-        return operands, sequence(loops)
+
+        def call(first: ir.Expr | int, count: int) -> None:
+            firsts = [_first(buffer, first if self._is_streamed(i) else 0) for i, buffer in enumerate(operands)]
+            T.evaluate(self.microkernel(count)(*firsts))
+
+        with IRBuilder() as builder, tir_builder.prim_func():
+            in_steps(rows, tile, needed, call)
+        return operands, builder.get().body
 
     def _with_scratch(self, buffers: list[ir.Var], body: tirx.Stmt) -> tirx.PrimFunc:
         """The function from the inputs to the output, which allocates the other buffers."""

@@ -53,6 +53,19 @@ def with_root_block(function: tirx.PrimFunc) -> tirx.PrimFunc:
     return function.with_body(s_tir.SBlockRealize([], True, root)).with_attr("s_tir", True)
 
 
+def without_blocks(function: tirx.PrimFunc) -> tirx.PrimFunc:
+    """As plain loops and allocations, which cannot be scheduled."""
+    if not collect(function.body, s_tir.SBlock):
+        return function
+    passes = [
+        s_tir.transform.LowerInitBlock(),
+        s_tir.transform.ConvertBlocksToOpaque(),
+        s_tir.transform.LowerMatchBuffer(),
+        s_tir.transform.LowerOpaqueBlock(),
+    ]
+    return ir.transform.Sequential(passes)(ir.IRModule({"main": function}))["main"]
+
+
 def shape_of(buffer: ir.Var) -> tuple[int, ...]:
     return tuple(int(extent) for extent in buffer.ty.shape)
 

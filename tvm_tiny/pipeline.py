@@ -27,7 +27,9 @@ from .relay_passes.recognise_log_softmax import RecogniseLogSoftmax
 from .relay_passes.recognise_norms import RecogniseNorms
 from .relay_passes.remove_dead_channels import RemoveDeadChannels
 from .relay_passes.share_tables import ShareTables
+from .relay_passes.sink_broadcasts import SinkBroadcasts
 from .relay_passes.sink_transposes import SinkTransposes
+from .relay_passes.skip_padding import SkipPadding
 from .stages import NO_HOOKS, Hooks
 
 
@@ -41,6 +43,7 @@ def canonical_passes(hooks: Hooks = NO_HOOKS) -> ir.transform.Pass:
             FoldConstants(),
             CheckConstants(),
             MakeQuantisationSigned(),
+            SinkBroadcasts(),
             RecogniseNorms(),
             FoldPadding(),
             MoveChannelsLast(),
@@ -83,6 +86,7 @@ def lowering_passes(options: Options, hooks: Hooks = NO_HOOKS) -> ir.transform.P
     return ir.transform.Sequential(
         [
             ShareTables(options.core),
+            *([SkipPadding()] if options.optimize == "speed" else []),  # it costs code
             LowerComposites(options.core),
             LowerGeneral(),
             *hooks.after("lower"),

@@ -47,6 +47,11 @@ def only_removes(mask: Mask, reach: float) -> bool:
     return all(isinstance(term, Selection) and term.fill <= -reach for term in mask)
 
 
+def mask_views(mask: Mask) -> list[View]:
+    flags = [flags for term in mask if isinstance(term, Selection) for flags in term.flags]
+    return [term.view for term in [*flags, *mask] if not isinstance(term, Selection)]
+
+
 def common_band(mask: Mask, queries: int, keys: int) -> tuple[int, int]:
     bands = [(1 - queries, keys - 1), *(term.band for term in mask if isinstance(term, Selection))]
     return max(low for low, _ in bands), min(high for _, high in bands)
@@ -68,7 +73,7 @@ class MaskReader:
         self.band = common_band(mask, queries, keys)
         self.selections = [term for term in mask if isinstance(term, Selection)]
         self.flags = [flags for term in self.selections for flags in term.flags]
-        views = [term.view for term in [*self.flags, *mask] if not isinstance(term, Selection)]
+        views = mask_views(mask)
         self.matrices = {view: parameters.matrices(view) for view in views}
         self.has_flags_by_query = any(flags.view.row_stride for flags in self.flags)
         self.varies = self.band != self.whole_band or any(view.row_stride for view in views)

@@ -75,7 +75,8 @@ class Attention(Operator):
                 ):
                     break
                 build = functools.partial(_build, self, numerics, geometry, variant, block)
-                yield Candidate(f"attention {variant.name}, {block} rows", self._cost(variant, block), build)
+                name = f"attention {variant.name}, {block} rows"
+                yield Candidate(name, self._cost(variant, block), build, build_prefix=build)
 
     def operands(self) -> list[tuple[View, tuple[int, int] | None]]:
         """The views that the microkernels get. One whose rows are not contiguous is of a copy with the given shape."""
@@ -114,7 +115,10 @@ def _copy_head(source: Matrices, head: Index, copy: ir.Var, shape: tuple[int, in
         copy[row * shape[1] + column] = source.at(head, row, column)
 
 
-def _build(attention: Attention, numerics: Numerics, geometry: Geometry, variant: Variant, block: int) -> Kernel:
+def _build(
+    attention: Attention, numerics: Numerics, geometry: Geometry, variant: Variant, block: int,
+    needed: ir.Expr | None = None,
+) -> Kernel:  # fmt: skip
     kernels = variant.kernels()
     softmax, query_count, key_count = attention.softmax, attention.rows, attention.keys
     query_zero, key_zero, value_zero = (quantisation.zero_point for quantisation in attention.quantisations)
@@ -129,6 +133,7 @@ def _build(attention: Attention, numerics: Numerics, geometry: Geometry, variant
     skips_keys = bool(softmax.mask) and not softmax.masked_rounding
     keys_vary = skips_keys and reader.varies
     selector = KeySelector(reader, key_count, numerics.reach, numerics.unit)
+    end = query_count if needed is None else needed
 
     def operand(index: int) -> Matrices:
         view, shape = operands[index]
@@ -187,8 +192,8 @@ def _build(attention: Attention, numerics: Numerics, geometry: Geometry, variant
             if operands[2][1] is not None:
                 _copy_head(sources[2], head, values.buffer, operands[2][1])
             first: T.int32 = 0
-            while first < query_count:
-                rows: T.int32 = T.min(query_count - first, block)
+            while first < end:
+                rows: T.int32 = T.min(end - first, block)
                 is_new: T.int32 = 0
                 if first == 0 or keys_vary:
                     list_keys(head, first, rows)

@@ -41,11 +41,24 @@ class FloatAttention(Operator):
     is_guarded: bool  # a row of probabilities that would be NaN, as when all keys are masked by -inf, is zero
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        fastest = min(range(1, min(self.rows, _LARGEST_BLOCK) + 1), key=self._cost)
-        for block in dict.fromkeys((fastest, 1)):
+        for block in self._blocks():
             scoring, _ = self._tiles(block)
             build = functools.partial(self._build, block)
-            yield Candidate(f"attention float {block}x{scoring.rows}", self._cost(block), build)
+            yield Candidate(f"attention float {block}x{scoring.rows}", self._cost(block), build, build_prefix=build)
+
+    @property
+    def reach(self) -> float:
+        """A key that the mask lowers by this much is skipped."""
+        return -_HIDDEN / self.late_gain
+
+    @property
+    def fewest_keys(self) -> int:
+        """So many are read, whatever the mask says."""
+        return max(self._tiles(block)[0].rows for block in self._blocks())
+
+    def _blocks(self) -> list[int]:
+        fastest = min(range(1, min(self.rows, _LARGEST_BLOCK) + 1), key=self._cost)
+        return list(dict.fromkeys((fastest, 1)))
 
     def _tiles(self, block: int) -> tuple[Tile, Tile]:
         """For keys times queries, and for the values' columns times the weights. A tile's columns are queries."""
@@ -76,7 +89,7 @@ class FloatAttention(Operator):
             for span in self._spans(block)
         )
 
-    def _build(self, block: int) -> Kernel:
+    def _build(self, block: int, needed: ir.Expr | None = None) -> Kernel:
         heads, query_count, key_count, depth, width = (
             len(self.result.starts),
             self.rows,
@@ -94,13 +107,14 @@ class FloatAttention(Operator):
         score, mix, fewest_keys = scoring.microkernel(), mixing.microkernel(), scoring.rows
         exponentiate = exponentials(late_gain if is_masked else gain * late_gain)
         distinct_rows = block if reader.varies else 1
+        steps = tile_count(query_count, block) if needed is None else tirx.truncdiv(needed + (block - 1), block)
 
         @T.prim_func
         def layer() -> None:
             scores = T.alloc_buffer((block * key_count,), "float32")
             factors = T.alloc_local((block,), "float32")
             span = T.alloc_local((2,), "int32")
-            for head, step in T.grid(heads, tile_count(query_count, block)):
+            for head, step in T.grid(heads, steps):
                 first: T.int32 = tile_start(step, query_count, block)
                 start: T.int32 = 0
                 count: T.int32 = key_count
@@ -108,7 +122,7 @@ class FloatAttention(Operator):
                     span[0] = key_count
                     span[1] = 0
                     for row in range(distinct_rows):
-                        _widen_span(reader, late_gain, key_count, head, first + row, span)
+                        widen_span(reader, late_gain, key_count, head, first + row, span)
                     start = T.min(span[0], key_count - fewest_keys)
                     count = T.max(span[1] - start, fewest_keys)
                 score(keys.at(head, start), queries.at(head, first), scores[0], scores[0], count, depth)
@@ -132,7 +146,7 @@ class FloatAttention(Operator):
 
 
 @T.inline
-def _widen_span(reader: MaskReader, late_gain: float, keys: int, head: Index, query: Index, span: ir.Var) -> None:
+def widen_span(reader: MaskReader, late_gain: float, keys: int, head: Index, query: Index, span: ir.Var) -> None:
     """Make [span[0], span[1]) hold the keys that matter to the query. All do if the mask leaves it none."""
     start: T.int32 = 0
     end: T.int32 = keys

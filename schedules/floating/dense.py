@@ -1,8 +1,11 @@
 """The float dense layer."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+
+from tvm import ir, tirx
 
 from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
@@ -22,9 +25,10 @@ class FloatDense(Operator):
     def candidates(self, core: Core) -> Iterator[Candidate]:
         for product in matrix_products(self.linear, self.rows):
             build = functools.partial(self._build, product)
-            yield self.linear.candidate(f"dense float {product.name}", product.cost, build)
+            candidate = self.linear.candidate(f"dense float {product.name}", product.cost, build)
+            yield dataclasses.replace(candidate, build_prefix=build)
 
-    def _build(self, product: MatrixProduct) -> Kernel:
+    def _build(self, product: MatrixProduct, needed: ir.Expr | None = None) -> Kernel:
         rows, weights, constants, multiply = (
             self.rows,
             self.linear.weights,
@@ -32,6 +36,7 @@ class FloatDense(Operator):
             product.microkernel(),
         )
         width, outputs = self.linear.groups * weights.depth, weights.rows
+        count = rows if needed is None else tirx.max(needed, product.least_rows)
 
         @T.prim_func
         def dense(
@@ -42,6 +47,6 @@ class FloatDense(Operator):
             y: T.Buffer((rows * outputs,), "float32"),
         ) -> None:
             panel = T.alloc_buffer((product.scratch,), "float32")
-            multiply(x[0], codes[0], table[0], affine[0], y[0], panel[0], rows)
+            multiply(x[0], codes[0], table[0], affine[0], y[0], panel[0], count)
 
         return Kernel(dense, constants)

@@ -14,6 +14,7 @@ from tvm_tiny.schedules.footprint import microkernels_of
 from tvm_tiny.schedules.formats import matrix_kernels
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 from tvm_tiny.schedules.pairwise import Pairing
+from tvm_tiny.schedules.row_steps import in_steps
 from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
 from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
 
@@ -57,7 +58,7 @@ class Residual(Operator):
                 cost += gather_cost(producer.patches, -(-rows // batch), core.isa)
             name = f"{type(producer).__name__.lower()} {matrix.name} + add"
             build = functools.partial(self._build, matrix, tile, batch, core)
-            yield Candidate(name, cost, build, matrix.weight_format, matrix.weight_bytes)
+            yield Candidate(name, cost, build, matrix.weight_format, matrix.weight_bytes, build_prefix=build)
 
     def _by_strips(self, plan: Strips) -> Candidate:
         addition = self._addition(plan.patches.horizontal.positions, plan.core)
@@ -90,32 +91,28 @@ class Residual(Operator):
         add = dataclasses.replace(self.add, pairing=Pairing(1, rows * self.producer.linear.outputs))
         return min(add.candidates(core), key=lambda candidate: candidate.cost)
 
-    def _build(self, matrix: MatrixKernel, tile: int, batch: int, core: Core) -> Kernel:
+    def _build(self, matrix: MatrixKernel, tile: int, batch: int, core: Core, needed: ir.Expr | None = None) -> Kernel:
         linear, count, residual_first = self.producer.linear, self.rows, self.residual_first
-        depth, outputs, rest = linear.depth, linear.outputs, count % batch
+        depth, outputs = linear.depth, linear.outputs
         patches = self.producer.patches if isinstance(self.producer, Convolution) else None
         gather = gather_patches(patches, linear.input_zero_point, core.isa) if patches else None
-        intrinsic = matrix.intrinsic()
-        multiply, multiply_leftover = intrinsic.microkernel(tile), intrinsic.microkernel(rest % tile or tile)
-        add, add_rest = (microkernels_of(self._addition(n, core).build().function)[-1] for n in (batch, rest or batch))
-        _, packed_like, _, scratch_like = multiply.definition.params
-
+        product = functools.cache(matrix.intrinsic().microkernel)
+        _, packed_like, _, scratch_like = product(tile).definition.params
         input_bytes, gathered_bytes = (patches.input_bytes, batch * depth) if patches else (count * depth, 1)
 
-        def block(buffers: tuple[ir.Var, ...], first: ir.Expr, size: int) -> None:
+        def block(buffers: tuple[ir.Var, ...], first: ir.Expr | int, size: int) -> None:
             """Emits the calls for so many rows. Python runs it while the layer is parsed."""
             x, residual, packed, y, gathered, results, scratch = buffers
             source, start = (gathered, 0) if gather else (x, first * depth)
             if gather:
                 T.evaluate(gather(x[0], gathered[0], first, size))
-            with T.serial(size // tile) as index:
-                T.evaluate(
-                    multiply(source[start + index * tile * depth], packed[0], results[index * tile, 0], scratch[0])
-                )
-            if (done := size - size % tile) < size:
-                T.evaluate(multiply_leftover(source[start + done * depth], packed[0], results[done, 0], scratch[0]))
+
+            def multiply(row: ir.Expr | int, height: int) -> None:
+                T.evaluate(product(height)(source[start + row * depth], packed[0], results[row, 0], scratch[0]))
+
+            in_steps(size, min(tile, size), None, multiply)
             operands = [results[0, 0], residual[first, 0]][:: -1 if residual_first else 1]
-            T.evaluate((add if size == batch else add_rest)(*operands, y[first, 0]))
+            T.evaluate(microkernels_of(self._addition(size, core).build().function)[-1](*operands, y[first, 0]))
 
         @T.prim_func
         def layer(
@@ -128,10 +125,7 @@ class Residual(Operator):
             results = T.alloc_buffer((batch, outputs), "int8")
             scratch = T.alloc_buffer(shape_of(scratch_like), dtype_of(scratch_like))
             buffers = T.meta_var((x, residual, packed, y, gathered, results, scratch))
-            for step in range(count // batch):
-                block(buffers, step * batch, batch)
-            if rest > 0:
-                block(buffers, count - rest, rest)
+            in_steps(count, batch, needed, functools.partial(block, buffers))
 
         lead = patches.lead(outputs, 0) if patches else max(outputs - depth, 0) * count
         return Kernel(layer, (matrix.pack(),), in_place=(1,), lead=lead)

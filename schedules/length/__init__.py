@@ -1,0 +1,1 @@
+"""Run-time length: kernels that stop after the last real token of a padded window."""
