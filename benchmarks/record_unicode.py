@@ -13,9 +13,10 @@ import tokenizers
 from tvm_tiny.text import unicode
 
 SEPARATOR = "\U0010fffd"  # an added token, so each character between two is treated alone
+LIKE_SEPARATOR = "\U0010fffc"
+WORD = "<w>"  # an added token that is not found inside a word
 CHARACTERS = [chr(x) for x in range(unicode.CODE_POINTS) if not 0xD800 <= x < 0xE000]
 CATEGORIES = "Lu Ll Lt Lm Lo Mn Mc Me Nd Nl No Pc Pd Ps Pe Pi Pf Po Sm Sc Sk So Zs Zl Zp Cc Cf Co"
-LIKE_SEPARATOR = "\U0010fffc"
 BREAK, END = 0xFE, 0xFF  # in no UTF-8
 
 
@@ -25,9 +26,11 @@ def spell(text: str, **parts: object) -> bytes:
     vocab |= {f"{x}</w>": 256 + byte for x, byte in vocab.items()}
     model = {"type": "BPE", "vocab": vocab, "merges": [], "byte_level": True, "end_of_word_suffix": "</w>"}
     flags = dict.fromkeys(["single_word", "lstrip", "rstrip", "normalized", "special"], False)
-    added = [flags | {"id": 512, "content": SEPARATOR}]
+    added = [flags | {"id": 512, "content": SEPARATOR}, flags | {"id": 513, "content": WORD, "single_word": True}]
     file = {"version": "2.0", "model": model, "added_tokens": added, **parts}
-    spellings = [bytes([x]) for x in range(256)] + [bytes([x, BREAK]) for x in range(256)] + [bytes([END])]
+    spellings = (
+        [bytes([x]) for x in range(256)] + [bytes([x, BREAK]) for x in range(256)] + [bytes([END]), bytes([BREAK])]
+    )
     ids = tokenizers.Tokenizer.from_str(json.dumps(file)).compile().encode(text).ids
     return b"".join(map(spellings.__getitem__, ids))
 
@@ -95,7 +98,9 @@ def main() -> None:
         "bert_chinese": list(bert("handle_chinese_chars")),
         "bert_accent": [x for x, y in bert("strip_accents").items() if not y and x not in canonical],
         "accent": list(changes("StripAccents")),
-        "punctuation": giving("a{}a", 3, pre_tokenizer={"type": "BertPreTokenizer"}),
+        "bert_punctuation": giving("a{}a", 3, pre_tokenizer={"type": "BertPreTokenizer"}),
+        "punctuation": giving("a{}a", 3, pre_tokenizer={"type": "Punctuation"}),
+        "added_token_word": giving(WORD + "{}", 1),
         "digit": giving("a{}a", 3, pre_tokenizer={"type": "Digits", "individual_digits": True}),
     }
     maps = {

@@ -99,7 +99,7 @@ def _added_tokens(stage: AddedTokens, name: str, tables: Tables, strings: String
     if any(token.strips_left or token.strips_right for token in tokens):
         kinds[unicode.members(unicode.named_set("space"))] += 2
     if any(token.single_word for token in tokens):
-        kinds[unicode.members(unicode.named_set("word"))] += 4
+        kinds[unicode.members(unicode.named_set("added_token_word"))] += 4
     holds_spaces = any(token.strips_left for token in tokens)
     initialiser = (
         f"{{{lexicon}, {tables.packed(f'{name}_flags', flags)}, {tables.table(f'{name}_kinds', kinds, listed=_ASCII)}, "
@@ -111,7 +111,7 @@ def _added_tokens(stage: AddedTokens, name: str, tables: Tables, strings: String
 
 def _map(stage: Map, name: str, tables: Tables) -> _Call:
     codes = np.arange(unicode.CODE_POINTS, dtype=np.int32)
-    sequences = []
+    sequences: list[tuple[int, ...]] = []
     for code, result in sorted(stage.replaced.items()):
         # Among decompositions, single characters are so scattered that a run for each would cost more.
         if len(result) == 1 and not stage.splits_hangul:

@@ -53,7 +53,7 @@ class Tables:
         if listed is None and len(values) * _bits(values) <= len(runs) * (_bits(starts) + _bits(runs)):
             head, starts, runs = len(values), [], []
         self.nbytes += _STRUCT_BYTES
-        parts = {"head": values[:head], "starts": starts, "values": runs}
+        parts: dict[str, _Numbers] = {"head": values[:head], "starts": starts, "values": runs}
         arrays = ", ".join(self.packed(f"{name}_{part}", content) for part, content in parts.items())
         return f"{{{arrays}, {head}, {len(runs)}}}"
 

@@ -137,7 +137,7 @@ def emit_texts(decoding: Decoding, model: WordPiece | BytePairs, tables: Tables,
 
 def _bodies(texts: Mapping[int, TokenText], merges: Mapping[tuple[int, int], int]) -> dict[int, bytes]:
     """Whichever of a token's two texts more often joins as the tokens do."""
-    choices = [{token_id: text[side] for token_id, text in texts.items()} for side in (0, 1)]
+    choices = [{i: text.first for i, text in texts.items()}, {i: text.later for i, text in texts.items()}]
     return max(choices, key=lambda x: sum(x[left] + x[right] == x[merged] for (left, right), merged in merges.items()))
 
 

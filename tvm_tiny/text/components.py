@@ -72,7 +72,7 @@ def pre_tokenizer_stages(parts: list[Any]) -> Iterator[Stage]:
             case "Whitespace":
                 yield Split(kind, build_automaton(regex.parse(r"\w+|[^\w\s]+"), kind), "Removed", invert=True)
             case "BertPreTokenizer":
-                marks = unicode.named_set("punctuation")
+                marks = unicode.named_set("bert_punctuation")
                 others = unicode.EVERYTHING & ~marks & ~unicode.named_set("space")
                 words = Choice((Characters(marks), Repeat(Characters(others), 1)))
                 yield Split(kind, build_automaton(words, kind), "Removed", invert=True)

@@ -38,6 +38,7 @@ static void find_added_tokens(const struct added_tokens* tokens, struct added_to
     const uint32_t kind = *at < BREAK ? look_up(&tokens->kinds, *at) : 0;
     if (state->stripping && kind & IS_SPACE) {
       ++in->front;
+      state->after_word = 0;
       continue;
     }
     state->stripping = 0;
@@ -58,7 +59,7 @@ static void find_added_tokens(const struct added_tokens* tokens, struct added_to
       in->front = at + length;
       state->held = state->spilt = 0;
       state->stripping = (flags & STRIPS_RIGHT) != 0;
-      state->after_word = !state->stripping && look_up(&tokens->kinds, at[length - 1]) & IS_WORD;
+      state->after_word = (look_up(&tokens->kinds, at[length - 1]) & IS_WORD) != 0;
     } else if (kind & IS_SPACE) {
       if (state->held < tokens->most_held) ++state->held;
       else *out->back++ = *in->front++, state->spilt = 1;
