@@ -25,10 +25,12 @@ ONE_CORE_AN_ISA = ("host", "cortex-m7", "cortex-m55")
 def kernels(module):
     """The tuned kernels of a compiled module, by the first word of their names, and "general" for the rest.
 
-    A float kernel is, for example, "dense float".
+    A float kernel is, for example, "dense float". The conversions at a model's edges count with the rest.
     """
     return [
-        "general" if layer.general else layer.kernel.split()[0] + " float" * layer.in_float
+        "general"
+        if layer.general or layer.kernel in ("quantize", "dequantize")
+        else layer.kernel.split()[0].rstrip(",") + " float" * layer.in_float
         for layer in module.report.layers
     ]
 

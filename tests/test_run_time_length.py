@@ -101,8 +101,8 @@ def both_ways(model, samples, target, is_int8):
 def whole_window(module):
     """The kernels for a layer of tokens that take no notice of the length."""
     kinds = ("dense", "attention", "layer_norm", "norm", "table", "depthwise", "convolution", "activation")
-    tuned = [layer.kernel for layer in module.report.layers if not layer.general][:-1]  # but for the classifier
-    return [kernel for kernel in tuned if kernel.startswith(kinds) and "by length" not in kernel]
+    found = [layer.kernel for layer in module.report.layers if layer.kernel.startswith(kinds)]
+    return [kernel for kernel in found[:-1] if "by length" not in kernel]  # the last is the classifier
 
 
 @pytest.mark.parametrize(

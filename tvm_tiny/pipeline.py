@@ -22,6 +22,7 @@ from .relay_passes.move_channels_last import MoveChannelsLast
 from .relay_passes.move_data_as_int8 import MoveDataAsInt8
 from .relay_passes.quantise_by_calibration import QuantiseByCalibration
 from .relay_passes.recognise_copies import RecogniseCopies
+from .relay_passes.recognise_edges import RecogniseEdges
 from .relay_passes.recognise_int4 import RecogniseInt4
 from .relay_passes.recognise_log_softmax import RecogniseLogSoftmax
 from .relay_passes.recognise_norms import RecogniseNorms
@@ -87,6 +88,7 @@ def lowering_passes(options: Options, hooks: Hooks = NO_HOOKS) -> ir.transform.P
         [
             ShareTables(options.core),
             *([SkipPadding()] if options.optimize == "speed" else []),  # it costs code
+            RecogniseEdges(),
             LowerComposites(options.core),
             LowerGeneral(),
             *hooks.after("lower"),
