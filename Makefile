@@ -33,6 +33,7 @@ matrix: test-tools $(VENV)/.installed-dev
 benchmark: test-tools $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/shapes.py
+	$(BIN)/python benchmarks/length.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/scaling.py
 

@@ -1,5 +1,6 @@
 """Encoders skip their padding, and give the padded run's results for every mask."""
 
+import length
 import numpy as np
 import pytest
 from onnx import TensorProto
@@ -152,3 +153,12 @@ def test_skipped_floats_may_hold_anything():
     table.dims[0] += 1
     ids = np.where(samples["mask"], samples["ids"], 30)[:13]
     assert np.array_equal(tvm_tiny.compile(model, "host").run({"ids": ids, "mask": samples["mask"][:13]}), clean)
+
+
+def test_ten_tokens_cost_the_example_a_fifteenth_of_a_full_window(cortex_m_tools):
+    samples = length.sentences((256, 10, 13, 40, 250))
+    module = tvm_tiny.compile(length.MODEL, "cortex-m7", calibration=samples)
+    full, short = (module.profile(length.sentences((tokens,))).instructions for tokens in (256, 10))
+    assert 15 * short <= full
+    padded = tvm_tiny.compile(length.MODEL, "host", calibration=samples, optimize="size")
+    assert np.array_equal(module.run(samples), padded.run(samples))
