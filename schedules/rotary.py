@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from tvm.script import tirx as T
+from tvm import tirx
 
+from . import script as T
+from .checked_index import checked_index
 from .cores import Core
 from .operator import Candidate, Kernel, Operator
 from .quantisation import Quantisation
@@ -26,6 +28,7 @@ class Rotary(Operator):
     factors: np.ndarray  # int16 [positions, width, (own, partner's)]
     ratio: float  # output steps for an input step and a factor of 1
     zero_points: tuple[int, int]  # of the input and the output
+    looks_up: bool = False  # the input holds one position, which a second input names
 
     @classmethod
     def of(
@@ -36,6 +39,8 @@ class Rotary(Operator):
         factors: np.ndarray,
         source: Quantisation,
         output: Quantisation,
+        *,
+        looks_up: bool = False,
     ) -> "Rotary | None":
         """From real factors. None if the output's steps are much finer than the input's."""
         peak = float(np.abs(factors).max())
@@ -43,29 +48,38 @@ class Rotary(Operator):
         if not 0 < ratio <= _GREATEST_RATIO:
             return None
         stored = np.rint(factors / peak * 2**_FACTOR_BITS).astype(np.int16)
-        return cls(outer, inner, partners.astype(np.int16), stored, ratio, (source.zero_point, output.zero_point))
+        zero_points = (source.zero_point, output.zero_point)
+        return cls(outer, inner, partners.astype(np.int16), stored, ratio, zero_points, looks_up)
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        yield Candidate("rotary", 18 * self.outer * self.inner * self.factors[..., 0].size, self._build)
+        rows = self.outer * self.inner * (1 if self.looks_up else len(self.factors))
+        yield Candidate("rotary", 18 * rows * self.partners.size, self._build)
 
     def _build(self) -> Kernel:
         (positions, width, _), (zero_point, output_zero_point) = self.factors.shape, self.zero_points
-        shape, bits = (self.outer, positions, self.inner, width), 15 - max(math.frexp(self.ratio)[1], 0)
+        looks_up = self.looks_up
+        shape, bits = (
+            (self.outer, 1 if looks_up else positions, self.inner, width),
+            15 - max(math.frexp(self.ratio)[1], 0),
+        )
         multiplier, shift = round(self.ratio * 2**bits), bits + _FACTOR_BITS - _DROPPED_BITS
         offset = (2 * output_zero_point + 1) << (shift - 1)
 
         @T.prim_func
         def layer(
             x: T.Buffer(shape, "int8"),
+            named: T.Buffer((1,), "int32"),
             partners: T.Buffer((width,), "int16"),
             factors: T.Buffer((positions, width, 2), "int16"),
             y: T.Buffer(shape, "int8"),
         ) -> None:
+            first: T.int32 = checked_index(named[0], positions) if looks_up else 0
             for outer, position, inner, i in T.grid(*shape):
                 own: T.int32 = T.Cast("int32", x[outer, position, inner, i]) - zero_point
                 other: T.int32 = T.Cast("int32", x[outer, position, inner, T.Cast("int32", partners[i])]) - zero_point
-                total: T.int32 = own * T.Cast("int32", factors[position, i, 0]) + (1 << _DROPPED_BITS - 1)
-                total += other * T.Cast("int32", factors[position, i, 1])
+                total: T.int32 = own * T.Cast("int32", factors[first + position, i, 0]) + (1 << _DROPPED_BITS - 1)
+                total += other * T.Cast("int32", factors[first + position, i, 1])
                 y[outer, position, inner, i] = saturate(((total >> _DROPPED_BITS) * multiplier + offset) >> shift)
 
-        return Kernel(layer, (self.partners, self.factors))
+        x, _, *others = layer.params
+        return Kernel(layer if looks_up else tirx.PrimFunc([x, *others], layer.body), (self.partners, self.factors))

@@ -138,7 +138,9 @@ def _explain_ram(emitted: Emitted, options: Options) -> str:
         need, budget, what = pool.nbytes, pool.limit or 0, f"in the pool {pool.name!r}"
     if live and (options.io_in_workspace or _pool_excess(emitted) > 0):
         sizes = []  # those that count are among the arena's buffers
-    where = ""
+    if _pool_excess(emitted) <= 0:
+        sizes += [("the cache", report.cache_bytes), ("the tokenizer and generator", report.text_state_bytes)]
+    where, shortened = "", "context" if report.cache_bytes else "inputs"
     if live:
         step = live.index(max(live))
         sizes += [(buffer.name, buffer.size) for buffer in emitted.arena.live_at(step)]
@@ -146,13 +148,14 @@ def _explain_ram(emitted: Emitted, options: Options) -> str:
     return (
         f"The model needs {need:,} bytes {what}, {need - budget:,} more than the budget of "
         f"{budget:,}, even with its leanest kernels. The largest tensors{where} are: {_largest(sizes)}. "
-        "Raise the budget, shorten the inputs, or quantise what is still float."
+        f"Raise the budget, shorten the {shortened}, or quantise what is still float."
     )
 
 
 def _explain_flash(emitted: Emitted, options: Options) -> str:
     report = emitted.report
     sizes = [(layer.name, layer.constant_bytes) for layer in report.layers] + [("code", report.estimated_code_bytes)]
+    sizes.append(("the tokenizer", report.tokenizer_bytes))
     return (
         f"The model needs about {report.flash_bytes:,} bytes of flash, {_flash_excess(emitted, options):,} more than "
         f"the budget of {options.flash:,}, even with its smallest kernels. The largest parts are: {_largest(sizes)}. "

@@ -12,10 +12,12 @@ import numpy as np
 import tvm
 
 from .accuracy import Accuracy
-from .aot.emit import emit
+from .aot.emit import Emitted, emit
 from .aot.program import Pool, Program
 from .aot.signature import signature
 from .budget import fit_budget
+from .companions import Companion, generator_companion, tokenizer_companion
+from .decoding import read_language_model
 from .errors import Error, InputError
 from .frontend import tolerances
 from .frontend.model import Model, read_model
@@ -23,16 +25,30 @@ from .frontend.torch_export import export_to_onnx, is_torch_model
 from .layer_errors import check_layers
 from .module import Module
 from .named_boards import find_board
-from .options import Options, find_core, parse_compression, parse_pools, parse_size
+from .options import Options, find_core, parse_compression, parse_context, parse_pools, parse_size
 from .pipeline import canonical_passes, fusion_passes, lowering_passes
+from .relay_passes.decoding.put_prefill_first import PutPrefillFirst
 from .relay_passes.errors import ModelError
 from .relay_passes.kept_layers import check_layer_names
 from .report import measure_when_rendered
 from .samples import read_samples
 from .stages import Hooks, UserPasses
+from .text import check_vocabulary, read_tokenizer
 from .verification import LayerCheck
 
 _MEASURED_SAMPLES = 16  # for the errors in a report
+
+_Shapes = Mapping[str, Sequence[int]]
+_Check = Callable[[Sequence[np.ndarray]], tuple[LayerCheck, ...]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fused:
+    source: Model
+    interface: Program
+    module: tvm.ir.IRModule  # with a kernel chosen for each layer
+    samples: Sequence[np.ndarray] | None  # of the calibration, as `check` takes them
+    check: _Check | None
 
 
 def compile(
@@ -41,6 +57,8 @@ def compile(
     *,
     board: str | None = None,
     calibration: object = None,
+    context: int | None = None,
+    tokenizer: str | os.PathLike[str] | None = None,
     input_shapes: Mapping[str, Sequence[int]] | None = None,
     example_inputs: object = None,
     keep_float: str | Sequence[str] = (),
@@ -63,7 +81,10 @@ def compile(
         target: "host", a core such as "cortex-m4", or a TVM target with that `mcpu`. By default the board's
             core, or else "cortex-m7".
         board: A chip or board, such as "stm32f746". It sets `target`, `ram` and `flash` where they are not given.
-        calibration: Sample inputs. If given, the model is quantised to int8.
+        calibration: Sample inputs. If given, the model is quantised to int8. A decoder's are token ids.
+        context: For a causal language model, the most tokens in a text. It then compiles to a prefill and a step
+            over a cache of keys and values, in place of `run`.
+        tokenizer: A Hugging Face tokenizer.json, to be generated as C beside the model.
         input_shapes: Sizes for inputs with open axes. An open first axis is otherwise 1.
         example_inputs: For a torch module: a tensor, a tuple of them, or a dictionary by argument name.
         keep_float: Layers not to quantise, by their names in the report. * and ? are wildcards.
@@ -98,20 +119,23 @@ def compile(
         constant_pool=None if constant_pool is None else Pool(constant_pool),
         io_in_workspace=bool(io_in_workspace),
         compression=parse_compression(prune or {}, cluster or {}),
+        context=parse_context(context),
     )
     hooks = Hooks(passes or {}, dump_ir)
+    spec = None if tokenizer is None else read_tokenizer(tokenizer)
     model = export_to_onnx(model, example_inputs) if is_torch_model(model) else model
     with _refusing_the_model():
-        source = read_model(model, input_shapes or {})
-        interface = _interface(source, options)
-        samples = None if calibration is None else _calibration_samples(calibration, interface)
-        check_layer_names(source.module, options.keep_float)
-        canonical = canonical_passes(hooks)(source.module)
-        fused = fusion_passes(options, samples, hooks)(canonical)
-        emitted = fit_budget(fused, options, lambda module: emit(lowering_passes(options, hooks)(module), interface))
-        files = {**emitted.program.files, f"src/{module_name}.relay": fused["main"].script()}
-    reference = source.reference
-    if samples is not None or options.compression:
+        prepare = _fuse_model if options.context is None else _fuse_decoder
+        fused = prepare(model, input_shapes or {}, calibration, options, hooks)
+        companions = [generator_companion(fused.interface)] if fused.interface.decoder else []
+        if spec is not None:
+            check_vocabulary(spec, fused.source.module)
+            companions.append(tokenizer_companion(spec, module_name))
+        finish = functools.partial(_finish, fused.interface, companions, options, hooks)
+        emitted = fit_budget(fused.module, options, finish)
+        files = {**emitted.program.files, f"src/{module_name}.relay": fused.module["main"].script()}
+    reference, samples, check = fused.source.reference, fused.samples, fused.check
+    if calibration is not None or options.compression:
         reference = dataclasses.replace(reference, tolerance=tolerances.CALIBRATED)
     report = dataclasses.replace(
         emitted.report,
@@ -119,16 +143,40 @@ def compile(
         ram_budget_bytes=options.ram,
         flash_budget_bytes=options.flash,
     )
-    check = functools.partial(check_layers, canonical, fused)
-    if samples is not None:
+    if samples is not None and check is not None:
         few = [array[:: math.ceil(len(array) / _MEASURED_SAMPLES)].copy() for array in samples]
         measure_when_rendered(report, lambda: _accuracy_on_calibration(check, few))
     return Module(dataclasses.replace(emitted.program, files=files), report, reference, check)
 
 
-def _accuracy_on_calibration(
-    check: Callable[[Sequence[np.ndarray]], tuple[LayerCheck, ...]], samples: Sequence[np.ndarray]
-) -> Accuracy:
+def _fuse_model(model: object, shapes: _Shapes, calibration: object, options: Options, hooks: Hooks) -> _Fused:
+    source = read_model(model, shapes)
+    interface = _interface(source, options)
+    samples = None if calibration is None else _calibration_samples(calibration, interface)
+    check_layer_names(source.module, options.keep_float)
+    canonical = canonical_passes(hooks)(source.module)
+    fused = fusion_passes(options, samples, hooks)(canonical)
+    return _Fused(source, interface, fused, samples, functools.partial(check_layers, canonical, fused))
+
+
+def _fuse_decoder(model: object, shapes: _Shapes, calibration: object, options: Options, hooks: Hooks) -> _Fused:
+    assert options.context
+    language_model = read_language_model(model, shapes, options.context, options, hooks)
+    interface = language_model.interface(options)
+    sequences = None if calibration is None else language_model.sequences(calibration, interface.inputs[0])
+    fused = language_model.fused(options, sequences, hooks)
+    return _Fused(language_model.source, interface, fused, None, None)
+
+
+def _finish(
+    interface: Program, companions: Sequence[Companion], options: Options, hooks: Hooks, module: tvm.ir.IRModule
+) -> Emitted:
+    lowered = lowering_passes(options, hooks)(module)
+    emitted = emit(PutPrefillFirst()(lowered) if interface.decoder else lowered, interface)
+    return functools.reduce(lambda so_far, companion: companion.added_to(so_far), companions, emitted)
+
+
+def _accuracy_on_calibration(check: _Check, samples: Sequence[np.ndarray]) -> Accuracy:
     try:
         return Accuracy(source="calibration", samples=len(samples[0]), layers=check(samples))
     except Error as error:  # the rest of the report is still wanted

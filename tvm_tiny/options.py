@@ -16,6 +16,8 @@ from .schedules.cores import CORES, Core
 from .schedules.footprint import ALIGNMENT
 from .schedules.linear.codebooks import BLOCK as GROUP_MULTIPLE
 
+_LONGEST_CONTEXT = 8192  # the integer attention's limit
+
 
 @dataclass(frozen=True)
 class Options:
@@ -29,6 +31,7 @@ class Options:
     constant_pool: Pool | None = None
     io_in_workspace: bool = False
     compression: Mapping[str, Pruning | Clustering] = field(default_factory=dict)  # by name, as keep_float
+    context: int | None = None  # of a decoder
 
     def __post_init__(self) -> None:
         if not (isinstance(self.module_name, str) and re.fullmatch(r"[A-Za-z0-9_]{1,64}", self.module_name)):
@@ -38,6 +41,10 @@ class Options:
             )
         if self.optimize not in ("speed", "size"):
             raise InputError(f"Cannot optimize for {self.optimize!r}. Choose 'speed' or 'size'.")
+        if self.context is not None and self.io_in_workspace:
+            raise InputError(
+                "A decoder takes its token by value and writes its logits where it is told. Leave out io_in_workspace."
+            )
         members = NameSupply()
         for pool in (*self.workspace_pools, *([self.constant_pool] if self.constant_pool else [])):
             if not isinstance(pool.name, str) or members.fresh(pool.name) != pool.name:
@@ -73,6 +80,14 @@ def parse_pools(pools: object, io_in_workspace: bool) -> tuple[Pool, ...]:
     else:
         raise InputError(f"Cannot read the pools {pools!r}. Give a name, or a dictionary of sizes by name.")
     return parsed or ((Pool(DEFAULT_POOL),) if io_in_workspace else ())
+
+
+def parse_context(context: object) -> int | None:
+    if context is None:
+        return None
+    if isinstance(context, bool) or not isinstance(context, Integral) or not 0 < int(context) <= _LONGEST_CONTEXT:
+        raise InputError(f"The context {context!r} is invalid. Give a number of tokens from 1 to {_LONGEST_CONTEXT:,}.")
+    return int(context)
 
 
 def parse_size(size: int | str | None, option: str) -> int | None:

@@ -72,15 +72,18 @@ class Report:
     estimated_stack_bytes: int
     constant_bytes: int
     estimated_code_bytes: int
+    cache_bytes: int = 0  # a decoder's keys and values, which the caller holds
+    tokenizer_bytes: int = 0  # its tables, in flash
+    text_state_bytes: int = 0  # the RAM of the generator and the tokenizer
 
     @property
     def ram_bytes(self) -> int:
-        """The arena, the caller's input and output buffers, and the stack."""
-        return self.arena_bytes + self.io_bytes + self.estimated_stack_bytes
+        """The arena, the caller's input and output buffers, the stack, and what a model of text adds."""
+        return self.arena_bytes + self.io_bytes + self.estimated_stack_bytes + self.cache_bytes + self.text_state_bytes
 
     @property
     def flash_bytes(self) -> int:
-        return self.constant_bytes + self.estimated_code_bytes
+        return self.constant_bytes + self.tokenizer_bytes + self.estimated_code_bytes
 
     def to_json(self, *, verification: "Verification | None" = None) -> str:
         """The report as a versioned JSON object.
@@ -138,13 +141,16 @@ class Report:
             "",
             f"Target {self.target}" + (f" on {printable(self.board)}" if self.board else ""),
             f"Flash  {self.flash_bytes:,}{_of(self.flash_budget_bytes)} bytes: constants {self.constant_bytes:,}, "
-            f"code about {self.estimated_code_bytes:,}",
+            f"{_part('tokenizer', self.tokenizer_bytes)}code about {self.estimated_code_bytes:,}",
             f"RAM    {self.ram_bytes:,}{_of(self.ram_budget_bytes)} bytes: arena {self.arena_bytes:,} "
             f"(lower bound {self.arena_lower_bound_bytes:,}), inputs and outputs {io}, "
+            f"{_part('cache', self.cache_bytes)}{_part('text', self.text_state_bytes)}"
             f"stack about {self.estimated_stack_bytes:,}",
         ]
         if len(self.pools) > 1:
             lines.append("Pools  " + ", ".join(f"{printable(pool.name)} {pool.size_bytes:,}" for pool in self.pools))
+        if self.cache_bytes:
+            lines.append("The layers are those of one step. Attention's estimate is for a full context.")
         if general:
             lines.append(
                 f"{general} of {len(self.layers)} layers took TVM's general path, which is slower than a tuned kernel."
@@ -162,6 +168,10 @@ class Report:
 def measure_when_rendered(report: Report, measure: Callable[[], Accuracy]) -> None:
     """Measuring takes seconds and a C compiler, so compiling does not do it."""
     object.__setattr__(report, _MEASURE, functools.cache(measure))
+
+
+def _part(name: str, size: int) -> str:
+    return f"{name} {size:,}, " if size else ""
 
 
 def _of(budget: int | None) -> str:

@@ -72,9 +72,11 @@ def render_page(report: Record) -> str:
 
 
 def _ram(report: Record) -> Markup:
+    text_bytes = report["cache_bytes"] + report["text_state_bytes"]
     parts = {
         "activation": ("Arena", report["arena_bytes"]),
         "input": ("Inputs and outputs", report["io_bytes"]),
+        **({"constant": ("Cache and text", text_bytes)} if text_bytes else {}),
         "other": ("Stack, estimated", report["estimated_stack_bytes"]),
     }
     return _total("RAM", f"{report['ram_bytes']:,}", parts, report["ram_budget_bytes"])
@@ -83,6 +85,7 @@ def _ram(report: Record) -> Markup:
 def _flash(report: Record) -> Markup:
     parts = {
         "constant": ("Constants", report["constant_bytes"]),
+        **({"input": ("Tokenizer", report["tokenizer_bytes"])} if report["tokenizer_bytes"] else {}),
         "other": ("Code, estimated", report["estimated_code_bytes"]),
     }
     return _total("Flash", f"{report['flash_bytes']:,}", parts, report["flash_budget_bytes"])

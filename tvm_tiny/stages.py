@@ -24,6 +24,7 @@ UserPasses: TypeAlias = Mapping[str, ir.transform.Pass | Sequence[ir.transform.P
 class Hooks:
     passes: UserPasses = field(default_factory=dict)
     dump_folder: str | os.PathLike[str] | None = None
+    built_in: Mapping[str, Sequence[ir.transform.Pass]] = field(default_factory=dict)  # ours, which end a stage
 
     def __post_init__(self) -> None:
         if not isinstance(self.passes, Mapping):
@@ -37,7 +38,8 @@ class Hooks:
                 )
 
     def after(self, stage: str) -> list[ir.transform.Pass]:
-        passes = [_UserPasses(stage, own), FlattenFunction()] if (own := self._own(stage)) else []
+        passes = list(self.built_in.get(stage, ()))
+        passes += [_UserPasses(stage, own), FlattenFunction()] if (own := self._own(stage)) else []
         if self.dump_folder is not None:
             passes.append(_DumpModule(Path(self.dump_folder) / f"{STAGES.index(stage)}_{stage}.py"))
         return passes

@@ -18,6 +18,8 @@ def example_sketch(program: Program) -> str:
     if program.external_pools:
         pointers = ", ".join(f"(void*)pool_{pool.name}" for pool in program.external_pools)
         lines.append(f"static struct {lower}_workspace_pools pools = {{{pointers}}};")
+    if program.decoder:
+        return _decoder_sketch(program, lines)
     for side, tensors in (("inputs", program.inputs), ("outputs", program.outputs)):
         if program.io_in_workspace:
             lines.append(f"struct {lower}_{side} {side} = {lower}_map_{side}(&pools);")
@@ -49,6 +51,37 @@ void loop() {{
   Serial.print((long)status);
   Serial.print(", microseconds ");
   Serial.println(elapsed);
+  delay(1000);
+}}
+"""
+
+
+def _decoder_sketch(program: Program, pools: list[str]) -> str:
+    lower = f"tvmgen_{program.name}"
+    storage = "\n".join([*pools, f"static struct {lower}_generator generator;"])
+    joining = "  generator.cache.workspace_pools = pools;\n" if pools else ""
+    return f"""#include <{lower}_generate.h>
+
+{storage}
+
+void setup() {{
+  Serial.begin(115200);
+{joining}}}
+
+void loop() {{
+  // Put the ids of your prompt here.
+  const int32_t prompt[] = {{0}};
+
+  {lower}_generator_reset(&generator, 0.0f, 0, 0);
+  int32_t token, status = {lower}_generator_feed(&generator, prompt, sizeof prompt / sizeof *prompt);
+  while (status == 0 && (status = {lower}_generator_next(&generator, &token)) == 0) {{
+    Serial.print((long)token);
+    Serial.print(" ");
+  }}
+
+  // A full context is the usual end.
+  Serial.print("status ");
+  Serial.println((long)(status == {lower.upper()}_ERROR_CONTEXT_FULL ? 0 : status));
   delay(1000);
 }}
 """

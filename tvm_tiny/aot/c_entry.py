@@ -7,6 +7,7 @@ import numpy as np
 from tvm_tiny.schedules.footprint import ALIGNMENT
 
 from .arena import Arena
+from .c_decoder import decoder_functions
 from .c_header import banner, map_signature, run_signature
 from .call_sequence import CallSequence, Value
 from .constant_pool import static_pool
@@ -38,6 +39,7 @@ def workspace_parameter(pool: int) -> str:
 def main_parameters(program: Program) -> dict[str, str]:
     """The C type of each parameter of the main function, by name."""
     tensors = [f"in_{t.member}" for t in program.inputs] + [f"out_{t.member}" for t in program.outputs]
+    tensors = ["in_token", "in_position", "cache", "out_logits"] if program.decoder else tensors
     return {
         **dict.fromkeys([] if program.io_in_workspace else tensors, "void*"),
         "constants": "const uint8_t*",
@@ -54,7 +56,8 @@ def entry_source(program: Program, sequence: CallSequence, arena: Arena) -> str:
     pools = "" if program.constant_pool else static_pool(sequence.constants)
     if arena.size and not program.workspace_pools:
         pools += f"static uint8_t {DEFAULT_POOL}[{arena.size}] TVMGEN_POOL(TVM_TINY_WORKSPACE_SECTION);\n\n"
-    functions = [_run(program, sequence, arena)]
+    memory = _memory_arguments(program, sequence, arena)
+    functions = decoder_functions(program, sequence, memory) if program.decoder else [_run(program, memory)]
     if program.io_in_workspace:
         functions.append(_map(program, "inputs", program.inputs, sequence.inputs, arena))
         functions.append(_map(program, "outputs", program.outputs, sequence.outputs, arena))
@@ -63,6 +66,7 @@ def entry_source(program: Program, sequence: CallSequence, arena: Arena) -> str:
 #include "tvmgen_{program.name}.h"
 
 #include <math.h>
+#include <stddef.h>
 
 {_PLACEMENT}
 
@@ -72,7 +76,15 @@ def entry_source(program: Program, sequence: CallSequence, arena: Arena) -> str:
 """
 
 
-def _run(program: Program, sequence: CallSequence, arena: Arena) -> str:
+def _memory_arguments(program: Program, sequence: CallSequence, arena: Arena) -> list[str]:
+    constants = "(const uint8_t*)&global_const_workspace" if sequence.constants else "0"
+    if program.constant_pool:
+        constants = f"(const uint8_t*)workspace_pools->{program.constant_pool.name}"
+    workspaces = [f"(uint8_t*)workspace_pools->{pool.name}" for pool in program.workspace_pools]
+    return [constants, *(workspaces or [DEFAULT_POOL if arena.size else "0"])]
+
+
+def _run(program: Program, memory: Sequence[str]) -> str:
     sides = {} if program.io_in_workspace else {"inputs": program.inputs, "outputs": program.outputs}
     tensors = {f"{side}->{t.member}": np.dtype(t.dtype).itemsize for side, members in sides.items() for t in members}
     alignments = tensors | {f"workspace_pools->{pool.name}": ALIGNMENT for pool in program.external_pools}
@@ -82,11 +94,7 @@ def _run(program: Program, sequence: CallSequence, arena: Arena) -> str:
         for pointer, size in alignments.items()
         if size > 1
     ]
-    constants = "(const uint8_t*)&global_const_workspace" if sequence.constants else "0"
-    if program.constant_pool:
-        constants = f"(const uint8_t*)workspace_pools->{program.constant_pool.name}"
-    workspaces = [f"(uint8_t*)workspace_pools->{pool.name}" for pool in program.workspace_pools]
-    arguments = [*tensors, constants, *(workspaces or [DEFAULT_POOL if arena.size else "0"])]
+    arguments = [*tensors, *memory]
     lines.append(f"  return tvmgen_{program.name}___tvm_main__({', '.join(arguments)});")
     return "\n".join([f"{run_signature(program)} {{", *lines, "}"])
 

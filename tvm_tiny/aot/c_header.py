@@ -7,13 +7,15 @@ from collections.abc import Iterable, Sequence
 from tvm_tiny.errors import InputError
 from tvm_tiny.schedules.footprint import ALIGNMENT
 
+from .c_decoder import decoder_declarations, decoder_macros
 from .c_names import comment
 from .c_types import literal, stored_type
-from .call_sequence import Value
+from .call_sequence import CallSequence, Value
 from .constant_pool import pool_bytes
 from .program import Program, Status, Tensor
 
 _BYTES_A_LINE = 24
+_REAL_VALUE = "SCALE * (integer - ZERO_POINT)"
 
 
 def banner(program: Program, contents: str) -> str:
@@ -38,9 +40,10 @@ def repeated_macros(headers: Iterable[str]) -> list[str]:
     return [name for name, count in counts.items() if count > 1]
 
 
-def header(program: Program, constants: Sequence[Value], arena_bytes: int) -> str:
+def header(program: Program, sequence: CallSequence, arena_bytes: int) -> str:
     upper = f"TVMGEN_{program.name.upper()}"
     macros = "\n\n".join(_tensor_macros(upper, tensor) for tensor in (*program.inputs, *program.outputs))
+    macros = f"/* Sizes are in bytes. Where a tensor has a scale, its real value is {_REAL_VALUE}. */\n\n{macros}"
     text = f"""{banner(program, "the interface")}
 #ifndef {upper}_H_
 #define {upper}_H_
@@ -51,9 +54,7 @@ def header(program: Program, constants: Sequence[Value], arena_bytes: int) -> st
 extern "C" {{
 #endif
 
-/* Sizes are in bytes. Where a tensor has a scale, its real value is SCALE * (integer - ZERO_POINT). */
-
-{macros}
+{decoder_macros(program) if program.decoder else macros}
 
 {_workspace_macros(upper, program, arena_bytes)}
 
@@ -62,8 +63,8 @@ extern "C" {{
 /* A tensor is not aligned to the size of its elements, or a pool to {ALIGNMENT} bytes. */
 #define {upper}_ERROR_MISALIGNED_BUFFER {Status.MISALIGNED_BUFFER.value}
 
-{_declarations(program)}
-{_constant_macros(upper, program, constants)}
+{_declarations(program, sequence)}
+{_constant_macros(upper, program, sequence.constants)}
 #ifdef __cplusplus
 }}
 #endif
@@ -75,14 +76,17 @@ extern "C" {{
     return text
 
 
-def _declarations(program: Program) -> str:
+def _declarations(program: Program, sequence: CallSequence) -> str:
     prefix = f"tvmgen_{program.name}"
+    names = [pool.name for pool in program.external_pools]
+    pools = [_struct(f"{prefix}_workspace_pools", names)] if names else []
+    if program.decoder:
+        return "\n\n".join([*pools, decoder_declarations(program, sequence)])
     parts = [
         _struct(f"{prefix}_inputs", [tensor.member for tensor in program.inputs]),
         _struct(f"{prefix}_outputs", [tensor.member for tensor in program.outputs]),
+        *pools,
     ]
-    if program.external_pools:
-        parts.append(_struct(f"{prefix}_workspace_pools", [pool.name for pool in program.external_pools]))
     remark = "Inputs are left unchanged, and must not overlap outputs."
     if program.io_in_workspace:
         maps = [f"{map_signature(program, side)};" for side in ("inputs", "outputs")]

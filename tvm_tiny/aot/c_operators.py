@@ -8,6 +8,7 @@ from tvm_tiny.errors import InputError
 from tvm_tiny.schedules.footprint import function_bytes, microkernel_bytes, microkernels_of
 from tvm_tiny.schedules.user_kernel import imported_c
 
+from . import c_decoder
 from .arena import Arena, Buffer
 from .c_entry import main_parameters, main_signature, workspace_parameter
 from .c_functions import CFunction, print_function, print_microkernel
@@ -93,6 +94,8 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
     library_calls: set[str] = set()
     layers, body, size = [], ["  TVMGEN_LAYERS_DONE(0);"], _entry_bytes(program) + _CALL_BYTES * len(sequence.calls)
     for step, call in enumerate(sequence.calls):
+        if program.decoder and step == c_decoder.prefill_calls(sequence):
+            body += ["", "  if (!out_logits) return 0; /* a prefill ends here */"]
         function = module[call.function]
         for kernel in microkernels_of(function):
             if kernel.symbol not in microkernels:
@@ -137,19 +140,24 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
 
 def _entry_bytes(program: Program) -> int:
     mapped = len(program.inputs + program.outputs) if program.io_in_workspace else 0
-    return _ENTRY_BYTES + _POINTER_BYTES * (len(program.external_pools) + mapped)
+    entry = c_decoder.CODE_BYTES if program.decoder else _ENTRY_BYTES
+    return entry + _POINTER_BYTES * (len(program.external_pools) + mapped)
 
 
 class _Pointers:
     def __init__(self, program: Program, sequence: CallSequence, arena: Arena) -> None:
         self.program, self.arena = program, arena
         self.constants, _ = constant_offsets(sequence.constants)
+        self.caches = c_decoder.cache_offsets(sequence) if program.decoder else {}
+        self.inputs = ["token", "position"] if program.decoder else [tensor.member for tensor in program.inputs]
 
     def address(self, value: Value) -> str:
         if value.buffer is not None:
             return f"({self.in_arena(value.buffer)})"
+        if value in self.caches:
+            return f"((uint8_t*)cache + {self.caches[value]})"
         if value.input_index is not None:
-            return f"in_{self.program.inputs[value.input_index].member}"
+            return f"in_{self.inputs[value.input_index]}"
         if value.output_index is not None:
             return f"out_{self.program.outputs[value.output_index].member}"
         return f"(constants + {self.constants[value]})"

@@ -10,6 +10,7 @@ from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report
 from tvm_tiny.schedules.footprint import ALIGNMENT, aligned
 
 from .arena import Arena, plan_arena
+from .c_decoder import cache_bytes
 from .c_entry import entry_source
 from .c_header import header
 from .c_operators import operator_source
@@ -38,11 +39,14 @@ def emit(module: ir.IRModule, interface: Program) -> Emitted:
         workspace_pools=tuple(map(_sized, interface.workspace_pools, arena.pool_sizes)),
         constant_pool=_sized(interface.constant_pool, constant_bytes) if interface.constant_pool else None,
     )
+    if program.decoder:
+        decoder = dataclasses.replace(program.decoder, cache_bytes=cache_bytes(program, sequence))
+        program = dataclasses.replace(program, decoder=decoder)
     pools = program.workspace_pools or (Pool(DEFAULT_POOL, nbytes=arena.size),)
     arena_bytes = sum(pool.nbytes for pool in pools)
     operators = operator_source(program, module, sequence, arena)
     files = {
-        f"{INCLUDE_FOLDER}/tvmgen_{program.name}.h": header(program, sequence.constants, arena_bytes),
+        f"{INCLUDE_FOLDER}/tvmgen_{program.name}.h": header(program, sequence, arena_bytes),
         f"{SOURCE_FOLDER}/{program.name}_lib0.c": entry_source(program, sequence, arena),
         f"{SOURCE_FOLDER}/{program.name}_lib1.c": operators.text,
     }
@@ -57,6 +61,7 @@ def emit(module: ir.IRModule, interface: Program) -> Emitted:
         estimated_stack_bytes=_STACK_BYTES,
         constant_bytes=program.constant_pool.nbytes if program.constant_pool else constant_bytes,
         estimated_code_bytes=operators.code_bytes,
+        cache_bytes=program.decoder.cache_bytes if program.decoder else 0,
     )
     return Emitted(dataclasses.replace(program, files=files), report, sequence, arena)
 
@@ -69,8 +74,9 @@ def _pool_reports(
     program: Program, pools: Sequence[Pool], sequence: CallSequence, arena: Arena
 ) -> tuple[PoolReport, ...]:
     roles = {call.scratch: ("scratch", call.layer.name) for call in sequence.calls}
-    roles |= {v.buffer: ("input", tensor.name) for v, tensor in zip(sequence.inputs, program.inputs, strict=True)}
-    roles |= {v.buffer: ("output", tensor.name) for v, tensor in zip(sequence.outputs, program.outputs, strict=True)}
+    if program.io_in_workspace:
+        roles |= {v.buffer: ("input", x.name) for v, x in zip(sequence.inputs, program.inputs, strict=True)}
+        roles |= {v.buffer: ("output", x.name) for v, x in zip(sequence.outputs, program.outputs, strict=True)}
     contents: list[list[BufferReport]] = [[] for _ in pools]
     for buffer in sequence.buffers:
         kind, name = roles.get(buffer, ("activation", buffer.name))

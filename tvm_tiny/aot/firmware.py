@@ -91,7 +91,7 @@ config {symbol}
 \tdefault y
 \tselect REQUIRES_FULL_LIBC{fpu}
 \thelp
-\t  Provides {library}_run(), which {library}.h declares.
+\t  Provides {library}_{"step" if program.decoder else "run"}(), which {library}.h declares.
 \t  {_summary(report)}
 """,
         "zephyr/CMakeLists.txt": f"""# {_stamp(program)}

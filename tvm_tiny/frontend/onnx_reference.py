@@ -1,6 +1,8 @@
 """onnxruntime as the reference for an ONNX model."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import onnx
@@ -21,21 +23,33 @@ def onnx_tolerance(model: onnx.ModelProto) -> float:
     return tolerances.HALF_FLOAT if onnx.TensorProto.FLOAT16 in types else tolerances.FLOAT
 
 
-def run_onnxruntime(model: onnx.ModelProto, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
-    import onnxruntime  # slow to load, and compiling does not need it
+def open_session(model: onnx.ModelProto) -> Any:
+    import onnxruntime  # slow to load, and compiling seldom needs it
 
     options = onnxruntime.SessionOptions()
     # Its optimiser swaps in integer kernels of its own, which are not what the file says.
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.log_severity_level = 4
-    names = [value.name for value in graph_inputs(model)]
-    feeds = [dict(zip(names, map(np.asarray, sample), strict=True)) for sample in zip(*samples, strict=True)] or [{}]
+    return onnxruntime.InferenceSession(model.SerializeToString(), options, providers=["CPUExecutionProvider"])
+
+
+@contextlib.contextmanager
+def as_reference() -> Iterator[None]:
     try:
-        session = onnxruntime.InferenceSession(model.SerializeToString(), options, providers=["CPUExecutionProvider"])
-        results = [session.run(None, feed) for feed in feeds]
+        yield
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(
             f"onnxruntime cannot run the model on these samples, so there is nothing to verify against: {error} "
             "Check the samples, or export the model at an opset that onnxruntime supports."
         ) from error
+
+
+def run_onnxruntime(model: onnx.ModelProto, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
+    names = [value.name for value in graph_inputs(model)]
+    feeds = [dict(zip(names, map(np.asarray, sample), strict=True)) for sample in zip(*samples, strict=True)] or [{}]
+    with as_reference():
+        session = open_session(model)
+        results = [session.run(None, feed) for feed in feeds]
     return [np.stack(column) for column in zip(*results, strict=True)]

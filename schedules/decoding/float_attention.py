@@ -1,0 +1,63 @@
+"""One position's attention over a float32 cache."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tvm import tirx
+
+from tvm_tiny.schedules import script as T
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.floating.softmax import EXPONENTIAL_COST, exponentials
+from tvm_tiny.schedules.floating.tile import Finish, Tile
+from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+
+from .attention import CachedHeads
+
+_KEYS, _COLUMNS = 4, 8  # at a time
+
+
+@dataclass(frozen=True, eq=False)
+class FloatCachedAttention(Operator):
+    """Its cost follows the position. The estimate is for a full context."""
+
+    heads: CachedHeads
+    gain: float
+
+    def candidates(self, core: Core) -> Iterator[Candidate]:
+        heads, count = self.heads, self.heads.most_keys
+        scoring, mixing = self._scoring(_KEYS), self._mixing()
+        cost = scoring.cost(count, heads.keys.columns) + mixing.cost(heads.values.columns, count)
+        yield Candidate("cached_attention float", heads.heads * (cost + 50 + count * EXPONENTIAL_COST), self._build)
+
+    def _scoring(self, keys: int) -> Tile:
+        return Tile(keys, 1, (self.heads.keys.columns, 1), (0, 1), (1, 0))
+
+    def _mixing(self) -> Tile:
+        width = self.heads.values.columns
+        return Tile(min(width, _COLUMNS), 1, (1, width), (0, 1), (1, 0), Finish(has_gain=True))
+
+    def _build(self) -> Kernel:
+        heads, depth, width = self.heads, self.heads.keys.columns, self.heads.values.columns
+        parameters = heads.parameters()
+        (queries, keys, values), position = heads.operands(parameters), parameters.inputs[3]
+        y = tirx.decl_buffer((heads.heads * width,), "float32", "y")
+        score_many, score_few = (self._scoring(keys).microkernel() for keys in (_KEYS, 1))
+        mix, exponentiate = self._mixing().microkernel(), exponentials(self.gain)
+
+        @T.prim_func
+        def layer() -> None:
+            scores = T.alloc_buffer((max(heads.most_keys, _KEYS),), "float32")
+            factor = T.alloc_local((1,), "float32")
+            first: T.int32 = heads.first_seen(position[0])
+            count: T.int32 = position[0] + 1 - first
+            for head in range(heads.heads):
+                if count >= _KEYS:
+                    score_many(keys.at(head, first), queries.at(head, 0), scores[0], scores[0], count, depth)
+                else:
+                    score_few(keys.at(head, first), queries.at(head, 0), scores[0], scores[0], count, depth)
+                exponentiate(scores[0], scores[0], factor[0], count)
+                factor[0] = T.float32(1) / factor[0]
+                mix(values.at(head, first), scores[0], factor[0], y[head * width], width, count)
+
+        function = tirx.PrimFunc([*parameters.inputs, *parameters.constants, y], layer.body)
+        return Kernel(function, tuple(parameters.constants.values()))

@@ -1,0 +1,89 @@
+"""The passes that make a decoder of a language model, around those of `pipeline`."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from tvm import ir
+
+from .aot.program import Decoder, Program, Tensor
+from .errors import InputError
+from .frontend.decoder import DecoderModel, decoder_readings
+from .frontend.model import Model
+from .options import Options
+from .pipeline import canonical_passes, fusion_passes
+from .relay_passes.decoding.attach_cache import AttachCache
+from .relay_passes.decoding.fuse_head import FuseHead, tied_table
+from .relay_passes.decoding.one_position import Step, one_position
+from .relay_passes.decoding.step_samples import step_samples
+from .relay_passes.errors import ModelError
+from .relay_passes.fold_constants import FoldConstants
+from .relay_passes.kept_layers import check_layer_names
+from .relay_passes.move_data_as_int8 import MoveDataAsInt8
+from .stages import Hooks
+from .token_samples import parse_token_ids
+
+
+@dataclass(frozen=True)
+class LanguageModel:
+    source: Model
+    step: Step
+    context: int
+
+    def interface(self, options: Options) -> Program:
+        """That of one step. The cache's size is known once it is emitted."""
+        vocabulary = self.step.vocabulary
+        return Program(
+            options.module_name,
+            options.core,
+            (Tensor(self.source.module["main"].params[0].name, "token", (1, 1), "int32"),),
+            (Tensor(self.source.output_names[0], "logits", (1, 1, vocabulary), "float32"),),
+            files={},
+            workspace_pools=options.workspace_pools,
+            constant_pool=options.constant_pool,
+            decoder=Decoder(self.context, vocabulary, 0),
+        )
+
+    def sequences(self, samples: object, ids: Tensor) -> list[np.ndarray]:
+        """Calibration samples, which may differ in length. One that is longer than the context is cut in pieces."""
+        is_list = isinstance(samples, list | tuple) and samples and not any(map(np.isscalar, samples))
+        parts = samples if isinstance(samples, list | tuple) and is_list else [samples]
+        arrays = [parse_token_ids(part, ids, 2**31, self.step.vocabulary).arrays[0] for part in parts]
+        rows = [row.reshape(-1) for array in arrays for row in array]
+        return [row[start : start + self.context] for row in rows for start in range(0, len(row), self.context)]
+
+    def fused(self, options: Options, sequences: Sequence[np.ndarray] | None, hooks: Hooks) -> ir.IRModule:
+        """(token, position, *caches) -> (logits, *caches), with a kernel chosen for each layer."""
+        step = self.step
+        samples = None if sequences is None else step_samples(step, sequences)
+        after_quantising = [
+            FuseHead(tied_table(step.module), options.keep_float),
+            AttachCache(step.attentions, self.context, samples.quantisations if samples else (), options.keep_float),
+            MoveDataAsInt8(),
+            FoldConstants(),
+        ]
+        hooks = dataclasses.replace(hooks, built_in={"quantise": after_quantising})
+        return fusion_passes(options, samples.inputs if samples else None, hooks)(step.module)
+
+
+def read_language_model(
+    model: object, input_shapes: Mapping[str, Sequence[int]], context: int, options: Options, hooks: Hooks
+) -> LanguageModel:
+    """A trace of one token may hold no causal mask though its length is open, so that reading is tried next."""
+    first, *others = decoder_readings(model, input_shapes, context)
+    try:
+        return _as_step(first(), context, options, hooks)
+    except (InputError, ModelError) as refusal:
+        for reading in others:
+            try:
+                return _as_step(reading(), context, options, hooks)
+            except (InputError, ModelError):
+                continue
+        raise refusal
+
+
+def _as_step(source: DecoderModel, context: int, options: Options, hooks: Hooks) -> LanguageModel:
+    check_layer_names(source.model.module, options.keep_float)
+    step = one_position(canonical_passes(hooks)(source.model.module), source.tables, context)
+    return LanguageModel(source.model, dataclasses.replace(step, module=FoldConstants()(step.module)), context)
