@@ -55,7 +55,8 @@ class FuseHead:
         head = _find_head(graph)
         assert head is not None
         source = graph.producer(graph.bindings[head].args[0], "dequantize")
-        quantisation, table = int8_quantisation(source), _integer_table(graph, head)
+        quantisation = int8_quantisation(source)
+        table = _integer_table(graph, head, quantisation.zero_point) if quantisation else None
         if not (source and quantisation and table) or self._is_kept(head):
             return module
         tail, lookups = dependants(graph, [head]), _token_lookups(graph) if self._is_tied(table) else []
@@ -65,7 +66,7 @@ class FuseHead:
                 epilogue = peel_epilogue(graph, variable)
                 if epilogue.product.same_as(head) and np.isinf([epilogue.low, epilogue.high]).all():
                     gain, bias = (x.astype(np.float32) for x in (epilogue.gain * quantisation.scale, epilogue.bias))
-                    return Logits(table, quantisation.zero_point, gain, bias), [source.args[0]]
+                    return Logits(table, gain, bias), [source.args[0]]
             return next(filter(None, (self._find_lookup(graph, variable, x, table) for x in lookups)), None)
 
         return fuse(module, find)
@@ -130,10 +131,10 @@ def _unrounded(graph: Graph, variable: ir.Var) -> ir.Expr | None:
     return there.args[0] if is_alike else relax.op.reshape(there.args[0], tensor_shape(variable))
 
 
-def _integer_table(graph: Graph, head: ir.Var) -> TokenTable | None:
+def _integer_table(graph: Graph, head: ir.Var, zero_point: int) -> TokenTable | None:
     stored = quantised_constant(graph, graph.bindings[head].args[1])
     if stored is None or len(stored.integers) > _DEEPEST or np.any(stored.scales != stored.scales[0]):
         return None
     if stored.integers.min() < -128 or stored.integers.max() > 127:
         return None
-    return TokenTable(np.ascontiguousarray(stored.integers.T, np.int8), stored.scales[0].astype(np.float32))
+    return TokenTable(np.ascontiguousarray(stored.integers.T, np.int8), stored.scales[0].astype(np.float32), zero_point)

@@ -25,6 +25,7 @@ class TokenTable:
 
     weights: np.ndarray  # int8 [vocabulary, depth]
     scales: np.ndarray  # float32 [vocabulary]
+    zero_point: int  # of the head's input, which some formats fold into what they store
 
 
 def _by_row(parameters: Parameters, name: str, vector: np.ndarray) -> Callable[[Index], ir.Expr]:
@@ -38,12 +39,11 @@ class Logits(Operator):
     """int8 [depth] -> float32 [vocabulary]: gain * (table @ (x - zero_point)) + bias, from exact sums."""
 
     table: TokenTable
-    zero_point: int
     gain: np.ndarray  # float32 [vocabulary], with the input's scale
     bias: np.ndarray
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        stored = choose_format(self.table.weights, core)
+        stored = choose_format(self.table.weights, self.table.zero_point, core)
         cost = stored.cost() + len(self.bias) * (_LOGIT_COST if core.fpu or not core.board else _SOFT_FLOAT_COST)
         build = functools.partial(self._build, stored)
         yield Candidate(f"logits {stored.name}", cost, build, stored.weight_format, stored.nbytes)
@@ -62,7 +62,7 @@ class Logits(Operator):
             product = T.meta_var(T.Cast("float32", total) * scale(row) * gain(row))
             y[row] = product + bias(row) if has_bias else product
 
-        body = stored.products(parameters, parameters.inputs[0], self.zero_point, finish)
+        body = stored.products(parameters, parameters.inputs[0], finish)
         function = tirx.PrimFunc([*parameters.inputs, *parameters.constants, y], body)
         return Kernel(function, tuple(parameters.constants.values()))
 
@@ -76,7 +76,7 @@ class TiedEmbedding(Operator):
     output: Quantisation | None  # None for float32
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        stored = choose_format(self.table.weights, core)
+        stored = choose_format(self.table.weights, self.table.zero_point, core)
         cost = self.table.weights.shape[1] * (_LOOKUP_COST if core.fpu or not core.board else 3 * _SOFT_FLOAT_COST)
         name = "embedding tied" if self.output else "embedding float tied"
         yield Candidate(name, cost, functools.partial(self._build, stored), stored.weight_format, stored.nbytes)

@@ -1,6 +1,7 @@
 """How the head's matrix [vocabulary, depth] is stored. A tied embedding reads its rows from the same bytes."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,16 +13,18 @@ from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.attention.kernels import round_up, wide
 from tvm_tiny.schedules.attention.view import Index, Parameters
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.dsp import subset_sums as dsp_subsets
 from tvm_tiny.schedules.linear.codebooks import Codebooks
-from tvm_tiny.schedules.linear.subset_sums import ENTRIES, accumulate_subsets, tabulate_subsets
-from tvm_tiny.schedules.packed_stream import read_uint8
+from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
+from tvm_tiny.schedules.linear.plane_sums import plane_sum_kernels
+from tvm_tiny.schedules.linear.subset_sums import load_sum, subset_sum_kernels
+from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.requantisation import Requantisation
+from tvm_tiny.schedules.tir_traversal import shape_of
 
 from .product import product_cost, product_kernel
 from .tiles import NIBBLE_OFFSET, ROWS, Tiles
 
-_TILED_BLOCK, _SUBSET_BLOCK = 64, 1024  # rows whose sums are in scratch together
-_PORTABLE_SUBSET_COST = 3.1  # instructions a weight
+_TILED_BLOCK = 64  # rows whose sums are in scratch together
 
 Finish = Callable[[Index, ir.Expr], None]  # a macro that takes a row and its sum
 
@@ -39,16 +42,16 @@ class HeadFormat(abc.ABC):
         """Adds the stored matrix to the parameters. The function gives the weight at a row and column."""
 
     @abc.abstractmethod
-    def products(self, parameters: Parameters, x: ir.Var, zero_point: int, finish: Finish) -> tirx.Stmt:
+    def products(self, parameters: Parameters, x: ir.Var, finish: Finish) -> tirx.Stmt:
         """Adds what it needs to the parameters, and finishes each row's sum of weight * (x - zero_point)."""
 
 
-def choose_format(weights: np.ndarray, core: Core) -> HeadFormat:
-    """The smallest exact one."""
-    tiled = _Tiled.of(weights, core)
+def choose_format(weights: np.ndarray, zero_point: int, core: Core) -> HeadFormat:
+    """The smallest exact one. `zero_point` is that of the head's input."""
+    tiled = _Tiled.of(weights, zero_point, core)
     codebooks = Codebooks.find(weights) if Codebooks.find(weights[:ROWS]) else None
     if codebooks and codebooks.nbytes <= 0.75 * tiled.nbytes:
-        return _Subsets(weights, codebooks, core.isa is not Isa.PORTABLE)
+        return _Codebook.of(weights, zero_point, codebooks, core) or tiled
     return tiled
 
 
@@ -59,15 +62,16 @@ def _offsets(weights: np.ndarray, zero_point: int) -> np.ndarray:
 @dataclass(eq=False)
 class _Tiled(HeadFormat):
     weights: np.ndarray
+    zero_point: int
     tiles: Tiles
 
     @classmethod
-    def of(cls, weights: np.ndarray, core: Core) -> "_Tiled":
+    def of(cls, weights: np.ndarray, zero_point: int, core: Core) -> "_Tiled":
         nibbles = bool(weights.min() >= -NIBBLE_OFFSET and weights.max() < NIBBLE_OFFSET)
         is_wide = core.isa is Isa.HELIUM or (core.board is None and not nibbles)  # a host's compiler vectorises
         step = (16 if is_wide else 4) << nibbles
         vector_type = "int8" if core.isa is Isa.HELIUM else "int16"
-        return cls(weights, Tiles(core.isa, round_up(weights.shape[1], step), step, nibbles, vector_type))
+        return cls(weights, zero_point, Tiles(core.isa, round_up(weights.shape[1], step), step, nibbles, vector_type))
 
     def __post_init__(self) -> None:
         self.weight_format = "int4" if self.tiles.nibbles else "int8"
@@ -86,8 +90,8 @@ class _Tiled(HeadFormat):
 
         return at
 
-    def products(self, parameters: Parameters, x: ir.Var, zero_point: int, finish: Finish) -> tirx.Stmt:
-        tiles, (rows, depth) = self.tiles, self.weights.shape
+    def products(self, parameters: Parameters, x: ir.Var, finish: Finish) -> tirx.Stmt:
+        tiles, (rows, depth), zero_point = self.tiles, self.weights.shape, self.zero_point
         matrix, multiply = (
             parameters.constant("weights", tiles.pack(self.weights)),
             product_kernel(tiles, is_whole=True),
@@ -118,85 +122,46 @@ class _Tiled(HeadFormat):
 
 
 @dataclass(eq=False)
-class _Subsets(HeadFormat):
-    """As `linear.subset_sums`, a block of rows at a time.
+class _Codebook(HeadFormat):
+    """A dense layer's kernel by tables of sums. That leaves its exact sums in scratch; its int8 results go unused."""
 
-    planes      [blocks, chunks, rows, tables, (low bits, high bits)]
-    centroids   [blocks, groups, rows, 4], or [4] if shared
-    """
+    kernel: MatrixKernel
+    rows: int
 
-    weights: np.ndarray
-    codebooks: Codebooks
-    has_assembly: bool
+    @classmethod
+    def of(cls, weights: np.ndarray, zero_point: int, codebooks: Codebooks, core: Core) -> "_Codebook | None":
+        rows = len(weights)
+        unused = Requantisation(np.full(rows, 2**30, np.int32), np.full(rows, -8, np.int32), 0)
+        linear = Linear(weights, np.zeros(rows, np.int64), zero_point, unused)
+        scalar = dataclasses.replace(core, isa=Isa.DSP) if core.isa is Isa.HELIUM else core
+        kernels = [*subset_sum_kernels(codebooks, linear, 1, scalar), *plane_sum_kernels(codebooks, linear, 1, scalar)]
+        return cls(min(kernels, key=lambda kernel: kernel.cost), rows) if kernels else None
 
     def __post_init__(self) -> None:
-        rows, depth = self.weights.shape
-        self.name, self.weight_format = "codebook by subset sums", self.codebooks.description
-        self.nbytes = self.codebooks.nbytes
-        self.chunk = 32 if self.codebooks.group % 32 == 0 else 16
-        self.chunks, self.blocks = -(-depth // self.chunk), -(-rows // _SUBSET_BLOCK)
-        self.block = -(-rows // self.blocks)
+        self.name, self.weight_format, self.nbytes = (
+            self.kernel.name,
+            self.kernel.weight_format,
+            self.kernel.weight_bytes,
+        )
 
     def cost(self) -> float:
-        if not self.has_assembly:
-            return _PORTABLE_SUBSET_COST * self.weights.size
-        tables = self.chunk // 8
-        per_chunk = dsp_subsets.accumulate(self.block, tables, False, 4).executed
-        return self.blocks * (self.chunks * (per_chunk + tables * dsp_subsets.tabulate().executed) + 3 * self.block)
-
-    @functools.cached_property
-    def _packed(self) -> tuple[np.ndarray, np.ndarray]:
-        codebooks, spare = self.codebooks, self.blocks * self.block - len(self.weights)
-        indices = np.pad(codebooks.indices, ((0, spare), (0, -self.weights.shape[1] % self.chunk)))
-        planes = np.stack([np.packbits(indices >> bit & 1, axis=1, bitorder="little") for bit in range(2)], axis=2)
-        planes = planes.reshape(self.blocks, self.block, self.chunks, -1).swapaxes(1, 2)
-        centroids = np.pad(codebooks.centroids, ((0, spare), (0, 0), (0, 0)))
-        by_block = centroids.reshape(self.blocks, self.block, -1, 4).swapaxes(1, 2)
-        return planes.reshape(-1).view(np.int8), centroids[0, 0] if codebooks.is_shared else by_block
-
-    def _planes_at(self, block: Index, chunk: Index, row: Index) -> Index:
-        return ((block * self.chunks + chunk) * self.block + row) * (self.chunk // 4)
-
-    def _centroids_at(self, block: Index, column: Index, row: Index) -> Index:
-        codebooks = self.codebooks
-        group = block * codebooks.groups + column // codebooks.group
-        return 0 if codebooks.is_shared else (group * self.block + row) * 4
+        return self.kernel.cost
 
     def weight(self, parameters: Parameters) -> Callable[[Index, Index], ir.Expr]:
-        planes, centroids = map(parameters.constant, ("planes", "centroids"), self._packed)
+        assert self.kernel.weight
+        return functools.partial(self.kernel.weight, parameters.constant("weights", self.kernel.pack()))
 
-        def at(row: Index, column: Index) -> ir.Expr:
-            block, inner = row // self.block, row % self.block
-            place = self._planes_at(block, column // self.chunk, inner) + column % self.chunk // 8 * 2
-            low, high = (read_uint8(planes, place + half) >> column % 8 & 1 for half in range(2))
-            return wide(centroids[self._centroids_at(block, column, inner) + low + 2 * high])
-
-        return at
-
-    def products(self, parameters: Parameters, x: ir.Var, zero_point: int, finish: Finish) -> tirx.Stmt:
-        (rows, depth), chunk, size, tables = self.weights.shape, self.chunk, self.block, self.chunk // 8
-        planes, centroids = map(parameters.constant, ("planes", "centroids"), self._packed)
-        offsets = parameters.constant("offsets", _offsets(self.weights, zero_point + 128))
-        tabulate = tabulate_subsets(self.has_assembly)
-        accumulate = accumulate_subsets(size, tables, self.codebooks.is_shared, 4, self.has_assembly)
+    def products(self, parameters: Parameters, x: ir.Var, finish: Finish) -> tirx.Stmt:
+        packed, intrinsic, rows = parameters.constant("weights", self.kernel.pack()), self.kernel.intrinsic(), self.rows
+        assert intrinsic.tile
+        multiply = Microkernel("codebook_sums", definition := intrinsic.tile(1))
 
         @T.prim_func
         def layer() -> None:
-            scratch = T.alloc_buffer((2 * size + tables * ENTRIES,), "uint16")
-            padded = T.alloc_buffer((self.chunks * chunk,), "int8")
-            for k in range(depth):
-                padded[k] = x[k]
-            for k in range(depth, self.chunks * chunk):
-                padded[k] = T.int8(-128)
-            for block in range(self.blocks):
-                for n in range(2 * size):
-                    scratch[n] = T.uint16(0)
-                for index in range(self.chunks):
-                    tabulate(padded[index * chunk], scratch[2 * size], tables)
-                    at = T.meta_var(self._centroids_at(block, index * chunk, 0))
-                    accumulate(planes[self._planes_at(block, index, 0)], centroids[at], scratch[0])
-                for n in range(T.min(rows - block * size, size)):
-                    total = T.meta_var(T.Cast("uint32", scratch[2 * n]) | T.Cast("uint32", scratch[2 * n + 1]) << 16)
-                    finish(block * size + n, wide(total) + offsets[block * size + n])
+            scratch = T.alloc_buffer(shape_of(definition.params[-1]), "uint16")
+            rounded = T.alloc_buffer((rows,), "int8")
+            multiply(x[0], packed[0], rounded[0], scratch[0])
+            for row in range(rows):
+                finish(row, load_sum(scratch, row))
 
         return layer.body
