@@ -23,6 +23,12 @@ _MEASURE = "_measure_on_calibration"  # an attribute but not a field, so it is n
 
 
 @dataclass(frozen=True, kw_only=True)
+class RoutineReport:
+    name: str  # routines with one name are the same code, of which a model holds one copy
+    estimated_code_bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class LayerReport:
     name: str  # of the source node, or of several
     kernel: str
@@ -31,6 +37,7 @@ class LayerReport:
     constant_bytes: int  # a constant that layers share counts for the first
     scratch_bytes: int
     estimated_instructions: int
+    routines: tuple[RoutineReport, ...] = ()  # its own function, and the microkernels that it calls
 
     @property
     def in_float(self) -> bool:

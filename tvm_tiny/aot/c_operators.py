@@ -1,10 +1,12 @@
 """The source file with the microkernels, the layers, and the main function that calls them in order."""
 
+import hashlib
 from dataclasses import dataclass
 
 from tvm import ir
 
 from tvm_tiny.errors import InputError
+from tvm_tiny.report import RoutineReport
 from tvm_tiny.schedules.footprint import function_bytes, microkernel_bytes, microkernels_of
 from tvm_tiny.schedules.user_kernel import imported_c
 
@@ -84,6 +86,7 @@ void tvm_tiny_profile_mark(int32_t layers_done);
 class OperatorSource:
     text: str
     code_bytes: int  # estimated, C library included
+    routines: tuple[tuple[RoutineReport, ...], ...]  # of each call
 
 
 def operator_source(program: Program, module: ir.IRModule, sequence: CallSequence, arena: Arena) -> OperatorSource:
@@ -92,16 +95,20 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
     imported: dict[str, None] = {}  # users' C, in order
     functions: dict[CFunction, str] = {}
     library_calls: set[str] = set()
+    reports: dict[str | CFunction, RoutineReport] = {}
+    routines = []
     layers, body, size = [], ["  TVMGEN_LAYERS_DONE(0);"], _entry_bytes(program) + _CALL_BYTES * len(sequence.calls)
     for step, call in enumerate(sequence.calls):
         if program.decoder and step == c_decoder.prefill_calls(sequence):
             body += ["", "  if (!out_logits) return 0; /* a prefill ends here */"]
         function = module[call.function]
-        for kernel in microkernels_of(function):
+        called = microkernels_of(function)
+        for kernel in called:
             if kernel.symbol not in microkernels:
                 microkernels[kernel.symbol], twin = print_microkernel(kernel, support)
                 library_calls |= twin.library_calls
-                size += microkernel_bytes(kernel, program.core)
+                code_bytes = microkernel_bytes(kernel, program.core)
+                reports[kernel.symbol] = RoutineReport(name=kernel.symbol, estimated_code_bytes=code_bytes)
         imported |= dict.fromkeys(imported_c(function))
         try:
             printed = print_function(
@@ -113,8 +120,10 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
         if printed not in functions:
             functions[printed] = f"layer_{step}"
             library_calls |= printed.library_calls
-            size += function_bytes(function, program.core)
+            name = "layer_" + hashlib.sha256(printed.named("", "").encode()).hexdigest()[:8]
+            reports[printed] = RoutineReport(name=name, estimated_code_bytes=function_bytes(function, program.core))
             layers.append(f"{comment(call.layer.kernel)}\n{printed.named(functions[printed], 'TVMGEN_KERNEL')}")
+        routines.append((reports[printed], *(reports[kernel.symbol] for kernel in called)))
         body += ["", *_call_lines(call, functions[printed], printed, pointers), f"  TVMGEN_LAYERS_DONE({step + 1});"]
     for output, source in sequence.copies:
         body.append(f"  memcpy({pointers.address(output)}, {pointers.address(source)}, {source.nbytes});")
@@ -132,10 +141,10 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
     ]
     text = "\n\n".join([*parts, f"{main_signature(program)};", "\n".join([*main, "  return 0;", "}\n"])])
     size += sum(map(len, imported)) // _SOURCE_CHARACTERS_A_BYTE
+    size += sum(report.estimated_code_bytes for report in reports.values())
     uses_floats = any(v.dtype.startswith("float") for call in sequence.calls for v in call.inputs + call.outputs)
-    return OperatorSource(
-        text, size + maths_bytes(support.maths, program.core) + library_bytes(library_calls, program.core, uses_floats)
-    )
+    size += maths_bytes(support.maths, program.core) + library_bytes(library_calls, program.core, uses_floats)
+    return OperatorSource(text, size, tuple(routines))
 
 
 def _entry_bytes(program: Program) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tvm import ir
 
-from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report
+from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report, RoutineReport
 from tvm_tiny.schedules.footprint import ALIGNMENT, aligned
 
 from .arena import Arena, plan_arena
@@ -53,7 +53,7 @@ def emit(module: ir.IRModule, interface: Program) -> Emitted:
     report = Report(
         module_name=program.name,
         target=program.core.name,
-        layers=_layer_reports(sequence),
+        layers=_layer_reports(sequence, operators.routines),
         pools=_pool_reports(program, pools, sequence, arena),
         arena_bytes=arena_bytes,
         arena_lower_bound_bytes=arena.lower_bound,
@@ -96,10 +96,10 @@ def _pool_reports(
     )
 
 
-def _layer_reports(sequence: CallSequence) -> tuple[LayerReport, ...]:
+def _layer_reports(sequence: CallSequence, routines: Sequence[tuple[RoutineReport, ...]]) -> tuple[LayerReport, ...]:
     counted: set[Value] = set()
     reports = []
-    for call in sequence.calls:
+    for call, called in zip(sequence.calls, routines, strict=True):
         constants = {value for value in call.inputs if value.constant is not None} - counted
         counted |= constants
         reports.append(
@@ -111,6 +111,7 @@ def _layer_reports(sequence: CallSequence) -> tuple[LayerReport, ...]:
                 constant_bytes=sum(aligned(value.nbytes) for value in constants),
                 scratch_bytes=call.scratch.size if call.scratch else 0,
                 estimated_instructions=round(call.layer.cost),
+                routines=called,
             )
         )
     return tuple(reports)

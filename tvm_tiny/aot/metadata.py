@@ -7,7 +7,7 @@ from types import GenericAlias
 from typing import Any, TypeVar
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report
+from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report, RoutineReport
 from tvm_tiny.schedules.cores import CORES
 
 from .program import Decoder, Pool, Program, Tensor
@@ -16,7 +16,7 @@ LIBRARY_FORMAT_VERSION = 7
 SECTION = "tvm_tiny"
 SECTION_VERSION = 1
 _CPU = 1
-_Record = TypeVar("_Record", Decoder, Pool, BufferReport, LayerReport, PoolReport, Report)
+_Record = TypeVar("_Record", Decoder, Pool, BufferReport, LayerReport, PoolReport, Report, RoutineReport)
 
 
 def describe(program: Program, report: Report, timestamp: int) -> dict[str, Any]:
@@ -85,7 +85,10 @@ def restore(name: str, module: Any, files: Mapping[str, str]) -> tuple[Program, 
 
 
 def _restore_report(stored: Any) -> Report:
-    layers = tuple(_record(LayerReport, layer) for layer in stored["layers"])
+    layers = tuple(
+        _record(LayerReport, layer | {"routines": tuple(_record(RoutineReport, r) for r in layer.get("routines", ()))})
+        for layer in stored["layers"]
+    )
     pools = tuple(
         _record(PoolReport, pool | {"buffers": tuple(_record(BufferReport, buffer) for buffer in pool["buffers"])})
         for pool in stored["pools"]
