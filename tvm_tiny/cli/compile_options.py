@@ -30,6 +30,12 @@ def _compile(
         Path | None, typer.Option(help="Quantise to int8 with these samples.", readable=False)
     ] = None,
     input_shapes: Annotated[str | None, typer.Option(help='Sizes for open axes, as "x:[1,8] mask:[1,8]".')] = None,
+    context: Annotated[
+        int | None, typer.Option(help="Compile a language model as a decoder, whose cache holds this many tokens.")
+    ] = None,
+    tokenizer: Annotated[
+        Path | None, typer.Option(help="A tokenizer.json, to compile with the model.", readable=False)
+    ] = None,
     keep_float: Annotated[
         list[str] | None, typer.Option(help="A layer not to quantise; may be repeated, and hold * and ?.")
     ] = None,
@@ -63,6 +69,8 @@ def _compile(
         board=board,
         calibration=calibration,
         input_shapes=parse_input_shapes(input_shapes or ""),
+        context=context,
+        tokenizer=tokenizer,
         keep_float=keep_float or (),
         prune=dict(map(_parse_pruning, prune or ())),
         cluster=dict(map(_parse_clustering, cluster or ())),
