@@ -1,6 +1,9 @@
-"""Tokenizers that are small enough to reason about."""
+"""Tokenizers that are small enough to reason about, and a language model to go with one."""
 
 import json
+
+import numpy as np
+from onnx_builder import Builder
 
 END = 256  # of `byte_tokenizer`
 WORDS = ["[UNK]", "[CLS]", "[SEP]", "[PAD]", "play", "some", "jazz", "##y", "cafe", "music", ".", "npz"]
@@ -46,3 +49,15 @@ def word_tokenizer(path, **parts):
         model={"type": "WordPiece", "vocab": {word: index for index, word in enumerate(WORDS)}, **model},
         **parts,
     )
+
+
+def byte_model(length=32, width=16):
+    """One layer of causal attention, with random weights, over the ids of `byte_tokenizer`."""
+    b = Builder()
+    ids = b.input(np.zeros((1, 1, length), "int64"), "input_ids")
+    x = b.Add(b.Gather(b.normal(END + 1, width), ids), b.normal(1, length, width))
+    query, key, value = (b.MatMul(x, b.normal(width, width, deviation=0.2)) for _ in range(3))
+    mask = np.triu(np.full((length, length), -np.inf, "float32"), 1)
+    scores = b.Add(b.MatMul(query, b.Transpose(key, perm=[0, 2, 1])), mask)
+    x = b.Add(x, b.MatMul(b.Softmax(scores), value))
+    return b.model(b.MatMul(x, b.normal(width, END + 1, deviation=0.3), name="logits"))

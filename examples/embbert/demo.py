@@ -2,20 +2,24 @@
 
 import sys
 
-from example import as_samples, compile_example, intents, read_lines
+from example import compile_example, intents, read_lines
+
+import tvm_tiny
 
 
 def main() -> None:
     sentences = sys.argv[1:] or read_lines("demo.txt")
-    samples = as_samples(sentences)
-    print("Compiling EmbBERT to int8 for Cortex-M7.\n", flush=True)
-    module = compile_example("cortex-m7")
-    print(f"{module.report}\n\nOn the emulated core:", flush=True)
-    for sentence, intent in zip(sentences, intents(module.run(samples)), strict=True):
+    print("Compiling EmbBERT to int8, and its tokenizer, for Cortex-M7.\n", flush=True)
+    module = compile_example("cortex-m7", with_tokenizer=True)
+    print(f"{module.report}\n\nSent as text, then tokenised and classified on the emulated core:", flush=True)
+    for sentence, intent in zip(sentences, intents(module.run(sentences)), strict=True):
         print(f"  {intent:<22}{sentence}")
     print()
-    module.verify(samples)
+    module.verify(sentences)
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except tvm_tiny.InputError as error:
+        sys.exit(f"error: {error}")

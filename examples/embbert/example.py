@@ -9,7 +9,7 @@ from sentences import encode, load_tokenizer
 import tvm_tiny
 
 HERE = Path(__file__).resolve().parent
-MODEL = HERE / "embbert.onnx"
+MODEL, TOKENIZER = HERE / "embbert.onnx", HERE / "tokenizer.json"
 
 
 def read_lines(name: str) -> list[str]:
@@ -17,11 +17,12 @@ def read_lines(name: str) -> list[str]:
 
 
 def as_samples(sentences: Sequence[str]) -> dict[str, np.ndarray]:
-    return encode(load_tokenizer(HERE / "tokenizer.json"), sentences)
+    return encode(load_tokenizer(TOKENIZER), sentences)
 
 
-def compile_example(target: str) -> tvm_tiny.Module:
-    return tvm_tiny.compile(MODEL, target, calibration=as_samples(read_lines("calibration.txt")))
+def compile_example(target: str, *, with_tokenizer: bool = False) -> tvm_tiny.Module:
+    calibration = as_samples(read_lines("calibration.txt"))
+    return tvm_tiny.compile(MODEL, target, calibration=calibration, tokenizer=TOKENIZER if with_tokenizer else None)
 
 
 def intents(logits: object) -> list[str]:
