@@ -98,8 +98,8 @@ def main() -> None:
         "bert_chinese": list(bert("handle_chinese_chars")),
         "bert_accent": [x for x, y in bert("strip_accents").items() if not y and x not in canonical],
         "accent": list(changes("StripAccents")),
-        "bert_punctuation": giving("a{}a", 3, pre_tokenizer={"type": "BertPreTokenizer"}),
         "punctuation": giving("a{}a", 3, pre_tokenizer={"type": "Punctuation"}),
+        "older_punctuation": giving("a{}a", 3, pre_tokenizer={"type": "Punctuation", "behavior": "Contiguous"}),
         "added_token_word": giving(WORD + "{}", 1),
         "digit": giving("a{}a", 3, pre_tokenizer={"type": "Digits", "individual_digits": True}),
     }

@@ -1,6 +1,5 @@
-"""Small tokenizers of every supported style, as format 1.0 files, and awkward texts for them."""
+"""Small tokenizers of every supported style, as format 1.0 files."""
 
-import random
 import unicodedata
 from collections import Counter
 from itertools import pairwise
@@ -15,30 +14,6 @@ LLAMA_3 = (
     r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+"
     r"|\s+(?!\S)|\s+"
 )
-_FRAGMENTS = [
-    *CORPUS.split(),
-    *"  \t\n\r\0\x0b\x1c\x85\xa0\u2003\u3000\u200b\u200d\ufeff\ufffd\xad▁_#'.,!-$²½٣ſKİΣςßẞǅﬁÅ㈱😀\U0010ffff",
-    *"\u0301\u0323\u0307\u0327\u0334\u0345\u0344\u0f73\u093c\u0cc6\u0cc2\u0cd5\u1100\u1161\u11a8\uac00\uf900",
-    *["   ", "\n\n", "\r\n", "'S", "'LL", "'ſ", "##", "##s", "</w>", "<0x41>", " do not", "THE", "Cat", "1234567"],
-]
-
-
-def random_text(rng, extra=()):
-    """Fragments that sit on the edges of the rules, among characters from anywhere in Unicode."""
-
-    def fragment():
-        draw = rng.random()
-        if draw < 0.15 and extra:
-            return rng.choice(extra)[: rng.choice([None, None, None, -1])]
-        if draw < 0.3:
-            return " "
-        if draw < 0.85:
-            return rng.choice(_FRAGMENTS)
-        code = rng.randrange(rng.choice([0x80, 0x600, 0x3400, 0x10000, 0x20000, 0x110000]))
-        character = "?" if 0xD800 <= code < 0xE000 else chr(code)
-        return unicodedata.normalize("NFD", character) if draw < 0.9 else character
-
-    return "".join(fragment() for _ in range(rng.choice([0, 1, 2, 4, 8, 16, 60])))
 
 
 def byte_pairs(words, alphabet=(), prefix="", suffix="", **options):

@@ -36,9 +36,9 @@ def normaliser_stages(normaliser: Any) -> Iterator[Normaliser]:
             case "BertNormalizer":
                 yield from _bert_normaliser(part)
             case "Replace":
-                yield _replacement(kind, part["pattern"], part["content"])
+                yield _replacement(kind, part["pattern"], _text(part, "content"))
             case "Prepend":
-                yield Prefix(kind, part["prepend"])
+                yield Prefix(kind, _text(part, "prepend"))
             case "Strip":
                 spaces = Repeat(Characters(unicode.named_set("space")), 1)
                 ends = {"strip_left": Chain((AtStart(), spaces)), "strip_right": Chain((spaces, Before(0, True)))}
@@ -59,7 +59,7 @@ def piece_stages(normaliser: Any) -> Iterator[Stage]:
             yield from _metaspace(normaliser["replacement"], scheme)
         case "Metaspace", "any_unicode", "always":
             yield _whitespace_split()
-            yield Prefix("Metaspace", normaliser["replacement"], unless_there=True, joins=True)
+            yield Prefix("Metaspace", chr(ord(normaliser["replacement"])), unless_there=True, joins=True)
         case _:
             raise Unsupported(f"the piece normalizer {normaliser}")
 
@@ -72,12 +72,14 @@ def pre_tokenizer_stages(parts: list[Any]) -> Iterator[Stage]:
             case "Whitespace":
                 yield Split(kind, build_automaton(regex.parse(r"\w+|[^\w\s]+"), kind), "Removed", invert=True)
             case "BertPreTokenizer":
-                marks = unicode.named_set("bert_punctuation")
+                marks = unicode.named_set("punctuation")
                 others = unicode.EVERYTHING & ~marks & ~unicode.named_set("space")
                 words = Choice((Characters(marks), Repeat(Characters(others), 1)))
                 yield Split(kind, build_automaton(words, kind), "Removed", invert=True)
             case "Punctuation":
-                yield _split_at(kind, unicode.named_set("punctuation"), _behaviour(part))
+                behaviour = _behaviour(part)
+                name = "punctuation" if behaviour in ("Isolated", "Removed") else "older_punctuation"
+                yield _split_at(kind, unicode.named_set(name), behaviour)
             case "Digits":
                 behaviour = "Isolated" if part["individual_digits"] else "Contiguous"
                 yield _split_at(kind, unicode.named_set("digit"), behaviour)
@@ -156,6 +158,12 @@ def _automaton(pattern: Any) -> Automaton:
     if syntax not in ("oniguruma", "fancy_regex"):
         raise Unsupported(f"the pattern syntax {syntax!r}")
     return build_automaton(regex.parse(text, oniguruma=syntax == "oniguruma"), f"the pattern {text!r}")
+
+
+def _text(part: Any, key: str) -> str:
+    if not isinstance(part[key], str):
+        raise ValueError(f"the {key} of {part['type']} is not text")
+    return part[key].encode().decode()  # JSON can spell half a surrogate pair
 
 
 def _behaviour(part: Any) -> str:
