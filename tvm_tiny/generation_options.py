@@ -48,7 +48,7 @@ def parse_generation_options(
     elif tokenizer is None:
         raise InputError(
             "The model was compiled without a tokenizer, so it takes no text. "
-            "Give the prompt as token ids, or compile with --tokenizer or tokenizer=."
+            "Give token ids as the prompt (--prompt-ids), or compile with --tokenizer or tokenizer=."
         )
     if temperature is None:
         temperature = 0.0 if top_k is None else 1.0

@@ -102,6 +102,8 @@ class Module:
             raise InputError("An archive does not hold its source model. Verify the module that compile returns.")
         if tolerance is not None and not 0 <= tolerance < math.inf:
             raise InputError(f"The tolerance {tolerance} is invalid. Give a relative error of 0 or more, such as 0.05.")
+        if by_layer and self._check_layers is None:
+            raise InputError("This model cannot be verified layer by layer. Verify it without by_layer.")
         execution = self._execute(read_job(samples, self._program)[0], port, baud_rate)
         arrays, actual = execution.inputs, execution.outputs
         result = Verification(
