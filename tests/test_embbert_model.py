@@ -5,6 +5,7 @@ import pytest
 torch = pytest.importorskip("torch")
 
 from tvm_tiny.models import EmbBERT, EmbBERTPretraining  # noqa: E402
+from tvm_tiny.models.embbert_memory import paper_memory  # noqa: E402
 
 
 @pytest.fixture
@@ -19,6 +20,26 @@ def model() -> EmbBERT:
 
 def test_default_size_is_the_published_one(model: EmbBERT) -> None:
     assert sum(parameter.numel() for parameter in model.parameters()) == 356_495
+
+
+@pytest.mark.parametrize("expansion", [1, 3])
+def test_the_memory_formulas_count_the_models_own_weights(expansion: int) -> None:
+    sizes = {"vocab_size": 50, "window": 9, "width": 12, "embedding_width": 5, "kernel_size": 7, "expansion": expansion}
+    model = EmbBERT(num_segments=2, **sizes)
+    counted = [x for name, x in model.named_parameters() if (x.ndim > 1 or "norm" in name) and "classifier" not in name]
+    assert paper_memory(**sizes).weights == sum(x.numel() for x in counted)
+
+
+def test_the_memory_formulas_against_the_papers_table_2() -> None:
+    embbert, embedder = paper_memory(), paper_memory(width=320, embedding_width=32, num_encoders=0)
+    # The activations agree with the table's 131 K.
+    assert round(embbert.activations, -3) == 131_000
+    # The weights do not: the table has 357 K and 293 K, which seem to include what the text leaves out, as biases.
+    assert (embbert.weights, embedder.weights) == (353_536, 291_456)
+    # Nor do the lone embedder's activations: the table's 164 K lacks the narrow tensor that the text adds.
+    assert round(embedder.activations, -3) == 172_000 and round(embedder.activations - 256 * 32, -3) == 164_000
+    # Nor the total: 781 kB in the table, but 644 kB with the text's 8% of weights in FP16.
+    assert round(embbert.bytes(0.92 * 8 + 0.08 * 16, 16), -3) == 644_000
 
 
 @pytest.mark.parametrize("length", [1, 9, 40, 255])

@@ -1,3 +1,4 @@
+import ml_dtypes
 import numpy as np
 import pytest
 from harness import STRICT, kernels, run_kernels
@@ -45,6 +46,16 @@ def pruned(rng, shape, block, kept):
     return np.where(is_kept, rng.normal(size=shape), 0).astype("float32"), None
 
 
+def small_floats(rng, shape, block, outliers):
+    """Every code, a power of two for each block, and some halves, of which the first and last weights are two."""
+    codes = np.resize(rng.permutation([code for code in range(256) if code % 128 != 127]), shape).astype("uint8")
+    codes[:, ::block] = 126
+    scales = blocks(2.0 ** rng.integers(-15, 0, (shape[0], -(-shape[1] // block))), block, shape[1])
+    values = (codes.view(ml_dtypes.float8_e4m3fn).astype("float32") * scales).astype("float32")
+    values.flat[np.linspace(0, values.size - 1, outliers).astype(int)] = 1025
+    return values, None
+
+
 def transposed(values, factors):
     return values.T, factors and tuple(array.T for array in factors)
 
@@ -68,6 +79,9 @@ FORMATS = [
     ("2-bit codebook per 45", lambda rng: clustered(rng, (6, 45), 45)),
     ("2-bit codebook per 32", lambda rng: clustered(rng, (7, 41), 32)),
     ("2-bit codebook per 32, 4 ", lambda rng: transposed(*clustered(rng, (24, 48), 32))),
+    ("8-bit floats per 32, 8.5 ", lambda rng: small_floats(rng, (6, 96), 32, 0)),
+    ("8-bit floats per 16 with", lambda rng: small_floats(rng, (9, 75), 16, 5)),
+    ("8-bit floats per 9 with", lambda rng: small_floats(rng, (40, 9), 9, 4)),
     ("sparse float32 in blocks of 4", lambda rng: pruned(rng, (9, 64), 4, 0.3)),
     ("sparse float32 in blocks of 2", lambda rng: pruned(rng, (9, 62), 2, 0.3)),
     ("sparse float32 in blocks of 1", lambda rng: pruned(rng, (8, 2001), 1, 0.001)),
@@ -126,6 +140,24 @@ def test_convolutions_and_embeddings_keep_their_weights_packed():
         "scaled int8",
     ]
     assert module.verify(b.samples, tolerance=2e-6).passed
+
+
+def test_casts_to_and_from_fp16_go_into_the_kernels():
+    b = Builder()
+
+    def rounded(x):
+        return b.Cast(b.Cast(x, to=10), to=1)
+
+    x = rounded(b.float_input(1, 6, 20))
+    shared = b.MatMul(x, b.normal(20, 7))  # also needed unrounded
+    filtered = rounded(b.Conv(x, b.normal(6, 1, 3), group=6))
+    activated = b.Cast(b.Mul(filtered, b.Sigmoid(filtered)), to=10)
+    module = tvm_tiny.compile(
+        b.model(shared, b.MatMul(rounded(shared), b.normal(7, 3)), b.Cast(activated, to=1)), "host"
+    )
+    tuned = sorted(" ".join(kernel.split()[:2]) for kernel in kernels(module) if "FP16" in kernel)
+    assert tuned[:3] == ["activation FP16", "dense FP16", "dense FP16"] and tuned[3:] == ["depthwise FP16"]
+    assert module.verify(b.samples, tolerance=1e-3).passed
 
 
 def test_a_lookup_in_a_quantised_table_needs_no_arena_and_checks_its_ids():

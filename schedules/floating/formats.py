@@ -3,6 +3,7 @@
 import numpy as np
 
 from .coded import codebooks, scaled_integers
+from .small_floats import small_floats
 from .sparse import sparse_forms
 from .stored import Plain, Stored, narrowest
 
@@ -20,6 +21,6 @@ def store(values: np.ndarray, factors: tuple[np.ndarray, np.ndarray] | None = No
     forms: list[Stored] = [Plain.of(narrowest(values))]
     if factors and np.array_equal(factors[0].astype(np.float32) * factors[1], values):
         forms += scaled_integers(*factors)
-    forms += [*codebooks(values), *sparse_forms(values)]
+    forms += [*codebooks(values), *sparse_forms(values), *small_floats(values)]
     smallest = min(forms, key=lambda form: form.nbytes)
     return smallest if smallest.nbytes <= _WORTHWHILE_SIZE * plain.nbytes else plain

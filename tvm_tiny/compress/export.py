@@ -20,6 +20,7 @@ from tvm_tiny.safe_writing import write_files
 from .dataflow import split_inputs
 from .int8 import stop_simulating
 from .layers import Form, Storage, forms, latent_weight, weight_name
+from .narrow_onnx import pack_float8, round_activations
 
 _Model = TypeVar("_Model", bound=nn.Module)
 _OPSET = 20
@@ -52,6 +53,7 @@ def export_onnx(
     *,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
+    half_activations: bool = False,
 ) -> None:
     """Write the finalised model as one float ONNX file with fixed shapes, its layers named as in PyTorch.
 
@@ -61,6 +63,7 @@ def export_onnx(
         path: The file to write.
         input_names: By default, the names of the arguments of `forward`.
         output_names: By default, PyTorch's choice.
+        half_activations: Whether tensors between layers are rounded to FP16, which the compiler then keeps so.
     """
     exported = _export(finalise(model).eval(), example_inputs, input_names, output_names)
     _tag_layers(exported.graph)
@@ -72,7 +75,11 @@ def export_onnx(
     outputs = [value for node in graph for value in node.outputs]
     for item in (graph, *graph, *graph.inputs, *graph.initializers.values(), *outputs):
         item.metadata_props.clear()
-    write_files({Path(path): onnx_ir.to_proto(exported).SerializeToString()})
+    proto = onnx_ir.to_proto(exported)
+    if half_activations:
+        round_activations(proto.graph)
+    pack_float8(proto.graph, model)
+    write_files({Path(path): proto.SerializeToString()})
 
 
 def _export(

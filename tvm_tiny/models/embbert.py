@@ -131,7 +131,9 @@ class _SameDepthwise(nn.Conv1d):
         columns = x.permute(1, 2, 0).contiguous()  # [channels, length, batch]
         if self.out_channels > self.in_channels:
             columns = columns.repeat_interleave(self.out_channels // self.in_channels, dim=0)
-        return _ContiguousGradient.apply(torch.baddbmm(self.bias[:, None, None], band, columns)).permute(2, 0, 1)
+        product = _ContiguousGradient.apply(torch.baddbmm(self.bias[:, None, None], band, columns))
+        # With the channels last in memory, as the gradient will come; SiLU's is slow when the two differ.
+        return product.permute(2, 1, 0).contiguous().transpose(1, 2)
 
 
 class _ContiguousGradient(torch.autograd.Function):

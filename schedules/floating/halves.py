@@ -1,0 +1,88 @@
+"""Float layers that read or write FP16 tensors where they lie, and still compute in float32."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import tvm_ffi
+from tvm import ir, tirx
+
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.microkernel import Microkernel, find_microkernel
+from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
+
+from .activation import FloatActivation
+from .attention import FloatAttention
+from .dense import FloatDense
+from .depthwise import FloatDepthwise
+from .embedding import FloatEmbedding
+
+# Their kernels never read their output, so it is rounded once, as a cast after them would round it.
+TAKE_HALVES = (FloatActivation, FloatAttention, FloatDense, FloatDepthwise, FloatEmbedding)
+_CONVERSION_COST = 1.15  # of the whole layer
+
+
+@dataclass(frozen=True, eq=False)
+class Halves(Operator):
+    """An operator of `TAKE_HALVES`, with the casts from FP16 before it and to FP16 after it."""
+
+    operator: Operator
+    inputs: tuple[int, ...]  # the positions of those that are FP16
+    is_output_half: bool
+
+    def candidates(self, core: Core) -> Iterator[Candidate]:
+        for each in self.operator.candidates(core):
+            name, build = each.name.replace("float", "FP16", 1), functools.partial(self._build, each)
+            yield dataclasses.replace(each, name=name, cost=each.cost * _CONVERSION_COST, build=build)
+
+    def _build(self, candidate: Candidate) -> Kernel:
+        kernel = candidate.build()
+        output = len(kernel.function.params) - 1
+        function = _with_halves(kernel.function, frozenset([*self.inputs, *[output] * self.is_output_half]))
+        in_place = tuple(index for index in kernel.in_place if (index in self.inputs) == self.is_output_half)
+        return Kernel(function, kernel.constants, in_place)
+
+
+def _with_halves(function: tirx.PrimFunc, positions: frozenset[int]) -> tirx.PrimFunc:
+    """These buffer parameters become float16, also in the microkernels that they are passed to."""
+    halves = {
+        buffer: tirx.decl_buffer(shape_of(buffer), "float16", buffer.name)
+        for buffer in (function.params[position] for position in sorted(positions))
+    }
+
+    def load(node: ir.TensorLoad) -> ir.Expr:
+        if node.source not in halves:
+            return node
+        return tirx.Cast("float32", tirx.BufferLoad(halves[node.source], list(node.indices)))
+
+    def store(node: tirx.BufferStore) -> tirx.Stmt:
+        if node.buffer not in halves:
+            return node
+        return tirx.BufferStore(halves[node.buffer], tirx.Cast("float16", node.value), list(node.indices))
+
+    def call(node: ir.Call) -> ir.Expr:
+        name = getattr(node.op, "name", "").rpartition(".")[2]
+        if name == "address_of" and isinstance(node.args[0], tirx.Cast):
+            return tirx.address_of(node.args[0].value)
+        if name != "call_extern" or (microkernel := find_microkernel(node.args[0].value)) is None:
+            return node
+        arguments = list(node.args)[1:]
+        passed = frozenset(
+            index
+            for index, (parameter, argument) in enumerate(zip(microkernel.definition.params, arguments, strict=True))
+            if tirx.is_buffer_var(parameter) and dtype_of(parameter) != dtype_of(argument.args[0])
+            if argument.args[0].source in set(halves.values())
+        )
+        return tirx.call_extern("void", _twin(microkernel.symbol, passed).symbol, *arguments) if passed else node
+
+    body = tvm_ffi.structural_map(function.body, [(ir.TensorLoad, load), (tirx.BufferStore, store), (ir.Call, call)])
+    return tirx.PrimFunc([halves.get(each, each) for each in function.params], body, attrs=function.attrs)
+
+
+@functools.cache
+def _twin(symbol: str, positions: frozenset[int]) -> Microkernel:
+    microkernel = find_microkernel(symbol)
+    assert microkernel is not None and microkernel.assembly is None
+    return Microkernel(f"{symbol.rpartition('_')[0]}_fp16", _with_halves(microkernel.definition, positions))
