@@ -8,6 +8,7 @@ from tvm_tiny import InputError
 from tvm_tiny.compress import train_tokenizer
 from tvm_tiny.compress.labelled_text import LabelledText, Layout, read_labelled_text
 from tvm_tiny.compress.text_examples import hold_out
+from tvm_tiny.compress.tokenizer import runnable
 
 EXPECTED = (['"Café" now, please', "stop; at 5", "play it", "halt"], ["go", "stop", "go", "stop"])
 CLEAN = 'label,text\ngo,"""Café"" now, please"\nstop,stop; at 5\ngo,play it\nstop,halt\n'
@@ -87,12 +88,12 @@ def test_a_damaged_or_ambiguous_file_is_refused(read, content, message):
 
 def test_common_words_become_single_tokens_in_any_script():
     texts = ["Play the SONG!", "नमस्ते दुनिया", "ΟΔΟΣ cafe\u0301"]
-    tokenizer = train_tokenizer([*texts, *texts, "rare"]).compile()
+    tokenizer = runnable(train_tokenizer([*texts, *texts, "rare"]))
     assert [len(tokenizer.encode(text).ids) for text in (*texts, "rare", "?!")] == [3, 2, 2, 4, 0]
 
 
 def test_the_vocabulary_holds_even_when_the_alphabet_is_larger():
-    tokenizer = train_tokenizer([chr(0x4E00 + index) * 2 for index in range(100)], vocab_size=32).compile()
+    tokenizer = runnable(train_tokenizer([chr(0x4E00 + index) * 2 for index in range(100)], vocab_size=32))
     assert tokenizer.get_vocab_size() == 32
 
 

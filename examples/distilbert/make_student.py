@@ -79,7 +79,7 @@ def train(teacher: Pretrained, options: argparse.Namespace) -> tuple[torch.nn.Mo
         "texts": _digest(*(batch.numpy() for batch in batches)),
         "steps": options.steps,
     }
-    checkpoint = Checkpoint(options.output / "checkpoint.pt", settings)
+    checkpoint = Checkpoint(options.output / "checkpoint.pt", lambda _version: settings)
     apprenticeship = Apprenticeship(teacher.model, DESIGNS[options.student], batches, checkpoint)
     expected = logits_of(teacher.model, trials)
     apprenticeship.prune_and_refit()
@@ -131,7 +131,7 @@ def make_student(options: argparse.Namespace) -> None:
     # Named by all that decides the logits, so those of another model or other texts are never taken up.
     key = _digest((options.output / "model.onnx").read_bytes(), *calibration.values(), *inputs.values())
     scores = options.output / f"scores-{key[:16]}.pt"
-    predicted = run_in_parts(module, inputs, Checkpoint(scores, {})).argmax(1)
+    predicted = run_in_parts(module, inputs, Checkpoint(scores, lambda _version: {})).argmax(1)
     scores.unlink()
     teacher_predicted = teacher(texts).argmax(1).numpy()
     figures = {

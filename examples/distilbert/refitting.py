@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tvm_tiny import compress
 from tvm_tiny.compress.bert import BertLayer
 from tvm_tiny.compress.layers import latent_weight
-from tvm_tiny.compress.pretrained import fast_products
+from tvm_tiny.compress.precision import fast_products
 
 _RIDGE = 0.01  # towards the teacher's weights, with inputs scaled to a variance under 1
 _PRUNING_STAGES = 4

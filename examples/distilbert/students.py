@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from tvm_tiny import compress
 from tvm_tiny.compress.bert import Bert, BertLayer
 from tvm_tiny.compress.checkpoint import Checkpoint
-from tvm_tiny.compress.pretrained import fast_products
+from tvm_tiny.compress.precision import fast_products
 
 
 @dataclass(frozen=True)

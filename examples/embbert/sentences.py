@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from tokenizers import CompiledTokenizer, Tokenizer
+from tokenizers import Tokenizer
 
 WINDOW = 256  # tokens
 PAD_ID = 0
@@ -17,14 +18,17 @@ def read_split(folder: Path, split: str) -> tuple[list[str], list[str]]:
     return [text for _, text in rows], [label for label, _ in rows]
 
 
-def load_tokenizer(path: Path) -> CompiledTokenizer:
+def runnable(tokenizer: Tokenizer) -> Any:
+    """From version 1.0 of the package, a Tokenizer must be compiled before it encodes."""
+    return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
+
+
+def load_tokenizer(path: Path) -> Any:
     """Read a `tokenizer.json`."""
-    return Tokenizer.from_file(path).compile()
+    return runnable(Tokenizer.from_file(str(path)))
 
 
-def encode(
-    tokenizer: CompiledTokenizer, sentences: Sequence[str], length: int = WINDOW
-) -> dict[str, NDArray[np.int64]]:
+def encode(tokenizer: Any, sentences: Sequence[str], length: int = WINDOW) -> dict[str, NDArray[np.int64]]:
     """Return `input_ids` and `attention_mask`, each [sentences, length], cut or padded on the right."""
     input_ids = np.full((len(sentences), length), PAD_ID, np.int64)
     attention_mask = np.zeros_like(input_ids)

@@ -29,6 +29,9 @@ def train_command(
     text_column: Annotated[str | None, typer.Option(help="The name of the column of texts.")] = None,
     label_column: Annotated[str | None, typer.Option(help="The name of the column of labels.")] = None,
     encoding: Annotated[str | None, typer.Option(help="For files that are not Unicode, such as cp1251.")] = None,
+    teacher: Annotated[
+        str | None, typer.Option(help="A pretrained BERT or DistilBERT to learn from: a folder or a Hugging Face name.")
+    ] = None,
 ) -> None:
     """Train, compress and compile a text classifier that fits a budget. Run it again to resume."""
     if board is not None:
@@ -52,5 +55,6 @@ def train_command(
             window=window,
             epochs=epochs,
             seed=seed,
+            teacher=teacher,
         )
     )

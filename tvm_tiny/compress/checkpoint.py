@@ -1,6 +1,7 @@
 """The file from which a training run resumes."""
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,18 @@ import torch
 from tvm_tiny import InputError
 from tvm_tiny.safe_writing import write_files
 
-_VERSION = 1
+VERSION = 2  # a run stays in the version in which it began
 
 
 class Checkpoint:
-    """`settings` names everything that decides the result, so that no run continues another's work."""
+    """`settings` names, for a version, everything that decides the result, so that no run continues another's work."""
 
-    def __init__(self, path: Path, settings: dict[str, object]) -> None:
-        self.path, self.settings = path, settings
+    def __init__(self, path: Path, settings: Callable[[int], dict[str, object]]) -> None:
+        self.path, self.settings, self.version = path, settings, VERSION
 
     def save(self, state: dict[str, Any]) -> None:
         content = io.BytesIO()
-        torch.save({"version": _VERSION, "settings": self.settings, "state": state}, content)
+        torch.save({"version": self.version, "settings": self.settings(self.version), "state": state}, content)
         write_files({self.path: content.getvalue()})
 
     def load(self) -> dict[str, Any] | None:
@@ -30,11 +31,13 @@ class Checkpoint:
         try:
             stored = torch.load(self.path, weights_only=True)
             version = stored["version"]
-            settings, state = (stored["settings"], stored["state"]) if version == _VERSION else ({}, {})
+            is_known = version in range(1, VERSION + 1)
+            settings, state = (stored["settings"], stored["state"]) if is_known else ({}, {})
         except Exception:  # a damaged pickle can raise anything
             raise InputError(f"{self.path} is damaged, or is not a checkpoint. {remedy}") from None
-        if version != _VERSION:
-            raise InputError(f"{self.path} has version {version}, and this tvm_tiny reads {_VERSION}. {remedy}")
-        if changed := [name for name, value in self.settings.items() if settings.get(name) != value]:
+        if not is_known:
+            raise InputError(f"{self.path} has version {version}, and this tvm_tiny reads up to {VERSION}. {remedy}")
+        if changed := [name for name, value in self.settings(version).items() if settings.get(name) != value]:
             raise InputError(f"{self.path} is from a run that differs in its {' and '.join(changed)}. {remedy}")
+        self.version = version
         return state

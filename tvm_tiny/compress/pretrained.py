@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from tvm_tiny import InputError
 
 from .bert import Bert
+from .precision import fast_products
 from .tokenizer import runnable
 
 _BATCH_TOKENS = 2048
@@ -86,12 +87,6 @@ class Pretrained:
                 results.append(function(*pad([encoded[row] for row in rows])).float())
                 start += len(rows)
         return torch.cat(results)[torch.tensor(order).argsort()]
-
-
-def fast_products() -> torch.autocast:
-    """Multiplies matrices in bfloat16 on a CPU that has instructions for it. On others that would be far slower."""
-    has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-    return torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16)
 
 
 def pad(encoded: Sequence[Sequence[int]]) -> tuple[Tensor, Tensor]:

@@ -23,10 +23,13 @@ from tvm_tiny.safe_writing import write_files
 
 from .checkpoint import Checkpoint
 from .labelled_text import LabelledText, Layout, read_labelled_text
+from .pretrained import load_pretrained
 from .text_design import Budget, Design, export, find_design
-from .text_examples import Examples, encode, hold_out
-from .text_recipe import MIN_FREQUENCY, Training, default_epochs, spread_rows
-from .tokenizer import train_tokenizer
+from .text_examples import Examples, encode, hold_out, spread_rows
+from .text_recipe import MIN_FREQUENCY, Training, default_epochs
+from .text_teacher import learn_from
+from .text_tutors import Lessons, Tutors
+from .tokenizer import portable, runnable, train_tokenizer
 
 _CALIBRATION_TEXTS = 64
 _SCORED_TOGETHER = 4096  # texts
@@ -46,35 +49,57 @@ class Job:
     window: int | None
     epochs: int | None
     seed: int
+    teacher: str | None
 
 
 def train_text_classifier(job: Job) -> None:
     torch.set_num_threads(1)  # the order of summation, and so the result, depends on the thread count
     torch.manual_seed(job.seed)
     train, held, labels = _read_splits(job)
-    epochs = job.epochs or default_epochs(len(train.texts))
-    settings: dict[str, object] = {
-        "training texts": hashlib.sha256(json.dumps(train).encode()).hexdigest(),
-        "labels": labels,
-        "target or budget": dataclasses.astuple(job.budget),
-        "window": job.window,
-        "epochs": epochs,
-        "seed": job.seed,
-    }
+    digest = hashlib.sha256(json.dumps(train).encode()).hexdigest()
+
+    def epochs(version: int) -> int:
+        return job.epochs or default_epochs(len(train.texts), version)
+
+    def settings(version: int) -> dict[str, object]:
+        return {
+            "training texts": digest,
+            "labels": labels,
+            "target or budget": dataclasses.astuple(job.budget),
+            "window": job.window,
+            "epochs": epochs(version),
+            "seed": job.seed,
+            "teacher": job.teacher,
+        }
+
     checkpoint = Checkpoint(job.output / "checkpoint.pt", settings)
-    if (saved := checkpoint.load()) is None:
+    saved = checkpoint.load() or {}
+    teacher = load_pretrained(job.teacher) if job.teacher is not None and "tutors" not in saved else None
+    if not saved:
         _check_output(job.output)
-        design, tokenizer = _prepare(job, train, len(labels))
-        saved = {"design": dataclasses.asdict(design), "tokenizer": tokenizer.to_str()}
+        design, description = _prepare(job, train, len(labels))
+        saved = {"design": dataclasses.asdict(design), "tokenizer": description}
         checkpoint.save(saved)
-    design, tokenizer = Design(**saved["design"]), Tokenizer.from_str(saved["tokenizer"]).compile()
+    design, description = Design(**saved["design"]), portable(saved["tokenizer"])
+    tokenizer = runnable(Tokenizer.from_str(description))
     examples = encode(train, tokenizer, labels, design.window)
     scored = {name: encode(data, tokenizer, labels, design.window) for name, data in held.items()}
-    _say(f"Training {design}.")
     if examples.truncated:
         _say(f"note: {examples.truncated:,} training texts are longer than the window, and are cut short.")
 
-    training = Training(design, examples, epochs, job.seed)
+    if "training" not in saved and "tutors" not in saved:
+        torch.manual_seed(job.seed)
+        lessons = (
+            learn_from(teacher, examples, tokenizer, labels, job.output / "teacher.npz", _say) if teacher else None
+        )
+        saved["tutors"] = _fit_tutors(design, examples, lessons, scored.get("validation")).state_dict()
+        checkpoint.save(saved)
+    tutors = Tutors(design.vocab_size, design.num_classes) if "tutors" in saved else None
+    if tutors is not None:
+        tutors.load_state_dict(saved["tutors"])
+
+    _say(f"Training {design}.")
+    training = Training(design, examples, tutors, epochs(checkpoint.version), job.seed)
     if "training" in saved:
         training.restore(saved["training"])
         _say(f"Resuming after step {training.steps_done:,} of {training.steps:,}.")
@@ -83,7 +108,7 @@ def train_text_classifier(job: Job) -> None:
     _say(f"Compiling to int8 for {job.budget.target}.")
     calibration = examples.as_samples(spread_rows(examples, _CALIBRATION_TEXTS), design.window)
     files = {
-        "tokenizer.json": saved["tokenizer"].encode(),
+        "tokenizer.json": description.encode(),
         "labels.txt": "".join(f"{label}\n" for label in labels).encode(),
     }
     module = _compile_and_write(job, training, calibration, files)
@@ -142,13 +167,23 @@ def _check_output(folder: Path) -> None:
         raise InputError(f"{folder} is a file. Give a folder as --output.")
 
 
-def _prepare(job: Job, train: LabelledText, num_classes: int) -> tuple[Design, Tokenizer]:
+def _prepare(job: Job, train: LabelledText, num_classes: int) -> tuple[Design, str]:
+    """The design, and the tokenizer's JSON."""
     tokenizer = train_tokenizer(train.texts, min_frequency=MIN_FREQUENCY)
-    tokens = tokenizer.compile().get_vocab_size()
+    tokens = runnable(tokenizer).get_vocab_size()
     design = find_design(job.budget, num_classes, tokens, job.window, _say)
     if design.vocab_size < tokens:
         tokenizer = train_tokenizer(train.texts, vocab_size=design.vocab_size, min_frequency=MIN_FREQUENCY)
-    return dataclasses.replace(design, vocab_size=tokenizer.compile().get_vocab_size()), tokenizer
+    return dataclasses.replace(design, vocab_size=runnable(tokenizer).get_vocab_size()), portable(tokenizer.to_str())
+
+
+def _fit_tutors(design: Design, examples: Examples, lessons: Lessons | None, validation: Examples | None) -> Tutors:
+    _say("Training the tutors.")
+    tutors = Tutors(design.vocab_size, design.num_classes)
+    tutors.fit(examples, lessons)
+    if validation is not None:
+        _say(f"The tutors' validation accuracy is {validation.accuracy(tutors):.2%}.")
+    return tutors
 
 
 def _train(training: Training, validation: Examples | None, checkpoint: Checkpoint, saved: dict[str, object]) -> None:

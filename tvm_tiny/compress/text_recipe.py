@@ -1,7 +1,6 @@
 """How a text classifier is trained and compressed, a step at a time.
 
-EmbBERT learns slowly from a few thousand texts, so a linear model of token counts is fitted first, and gives the
-token table its start.
+Half of each batch is altered, and has only the tutors' opinion as its label.
 """
 
 import math
@@ -13,43 +12,49 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .codebooks import cluster, refine_centroids
+from .distillation import distillation_loss
 from .int8 import simulate_int8
+from .precision import fast_products
 from .pruning import gradual_sparsity, prune_blocks
 from .text_design import SPARSITY, Design
-from .text_examples import Examples
+from .text_examples import Examples, alter, replace_tokens, spread_rows
+from .text_tutors import Tutors
 
-MIN_FREQUENCY = 3  # rarer words are split, which trains the pieces that unseen words will need
+MIN_FREQUENCY = 4  # rarer words are split, which trains the pieces that unseen words will need
 _BATCH_SIZE = 64
-_USUAL_STEPS = 1100
+_USUAL_STEPS = {1: 1100, 2: 1600}  # by the checkpoint's version
 _FEWEST_EPOCHS, _MOST_EPOCHS = 2, 60
 _LEARNING_RATE = 1.5e-3
 _TABLE_LEARNING_RATE = 7.5e-3  # each row is seldom updated
 _WEIGHT_DECAY = 0.1
-_LABEL_SMOOTHING = 0.1
-_TOKEN_NOISE = 0.1  # the share of tokens replaced by random ones
+_TABLE_SCALE = 0.2
+_TEMPERATURE = 2.0
+_ALTERED_TEXTS = 0.5
+_LABEL_SMOOTHING = _TOKEN_NOISE = 0.1  # without tutors
 # As shares of the steps.
 _WARM_UNTIL, _PRUNE_UNTIL, _CLUSTER_AT, _REFINE_AT, _INT8_AT = 0.1, 0.4, 0.5, 0.8, 0.92
 _PRUNE_EVERY = 16  # steps
 
 
-def default_epochs(examples: int) -> int:
-    return min(max(round(_USUAL_STEPS / math.ceil(examples / _BATCH_SIZE)), _FEWEST_EPOCHS), _MOST_EPOCHS)
+def default_epochs(examples: int, version: int) -> int:
+    epochs = round(_USUAL_STEPS[version] / math.ceil(examples / _BATCH_SIZE))
+    return min(max(epochs, _FEWEST_EPOCHS), _MOST_EPOCHS)
 
 
 class Training:
     """Each step's randomness comes from the seed and its number, so a resumed run repeats an unbroken one exactly."""
 
-    def __init__(self, design: Design, examples: Examples, epochs: int, seed: int) -> None:
-        self.design, self.examples, self.seed = design, examples, seed
+    def __init__(self, design: Design, examples: Examples, tutors: Tutors | None, epochs: int, seed: int) -> None:
+        """A run resumed from a checkpoint of version 1 has no tutors, and ends as it began: on labels alone."""
+        self.design, self.examples, self.tutors, self.seed = design, examples, tutors, seed
         self.steps_per_epoch = math.ceil(len(examples.targets) / _BATCH_SIZE)
         self.steps, self.steps_done = epochs * self.steps_per_epoch, 0
         self._epoch: tuple[int, list[Tensor]] = (-1, [])
         torch.manual_seed(seed)
         self.model = design.build()
-        scores = _fit_token_scores(design, examples, self._generator("teacher", 0))
         table = self.model.embedder.tokens.weight
-        scores = scores @ nn.init.orthogonal_(torch.empty(design.num_classes, table.shape[1]))
-        table.detach().add_(scores / scores.std().clamp(min=1e-6)).mul_(0.2)
+        if tutors is not None:
+            table.detach().mul_(0.2).add_(tutors.token_table(table.shape[1]), alpha=_TABLE_SCALE)
         others = [parameter for parameter in self.model.parameters() if parameter is not table]
         groups = [
             _group([table], _TABLE_LEARNING_RATE, _WEIGHT_DECAY),
@@ -73,26 +78,16 @@ class Training:
             group["lr"] = group["peak"] * min(progress / _WARM_UNTIL, (1 - progress) / (1 - _WARM_UNTIL))
 
         rows, generator = self._epoch[1][index], self._generator("noise", number)
-        ids = self.examples.ids(rows)
-        is_replaced = (torch.rand(ids.shape, generator=generator) < _TOKEN_NOISE) & (ids > 0)
-        ids = torch.where(is_replaced, torch.randint(1, self.design.vocab_size, ids.shape, generator=generator), ids)
-        targets = functional.one_hot(self.examples.targets[rows], self.design.num_classes).float()
-        targets = targets * (1 - _LABEL_SMOOTHING) + _LABEL_SMOOTHING / self.design.num_classes
-        logits = self.model.train()(ids, ids > 0)
+        ids, labels = self.examples.ids(rows), functional.one_hot(self.examples.targets[rows], self.design.num_classes)
+        self.model.train()
         self.optimiser.zero_grad()
-        functional.cross_entropy(logits, targets).backward()
+        self._loss(ids, labels.float(), generator).backward()
         nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
         self.optimiser.step()
         self.steps_done += 1
 
-    @torch.no_grad()
     def accuracy(self, examples: Examples) -> float:
-        self.model.eval()
-        right = 0
-        for rows in examples.lengths.argsort(stable=True).split(_BATCH_SIZE):
-            ids = examples.ids(rows)
-            right += int((self.model(ids, ids > 0).argmax(1) == examples.targets[rows]).sum())
-        return right / len(examples.targets)
+        return examples.accuracy(lambda ids: self.model.eval()(ids, ids > 0))
 
     def state(self) -> dict[str, Any]:
         return {"steps": self.steps_done, "model": self.model.state_dict(), "optimiser": self.optimiser.state_dict()}
@@ -105,6 +100,20 @@ class Training:
         self.model.load_state_dict(state["model"])
         self.optimiser.load_state_dict(state["optimiser"])
         self.steps_done = state["steps"]
+
+    def _loss(self, ids: Tensor, labels: Tensor, generator: torch.Generator) -> Tensor:
+        vocab_size = self.design.vocab_size
+        if self.tutors is None:
+            ids = replace_tokens(ids, _TOKEN_NOISE, vocab_size, generator)
+            smoothed = labels * (1 - _LABEL_SMOOTHING) + _LABEL_SMOOTHING / self.design.num_classes
+            return functional.cross_entropy(self.model(ids, ids > 0), smoothed)
+        is_altered = torch.rand(len(ids), 1, generator=generator) < _ALTERED_TEXTS
+        ids = torch.where(is_altered, alter(ids, vocab_size, generator), ids)
+        taught = self.tutors(ids)
+        with fast_products(self.steps_done < self._step_at(_INT8_AT)):  # bfloat16 would blur the steps of int8
+            logits = self.model(ids, ids > 0)
+        targets = torch.where(is_altered, taught.softmax(1), labels)
+        return distillation_loss(logits.float(), taught, targets, temperature=_TEMPERATURE)
 
     def _compress(self, number: int) -> None:
         last = self._step_at(_PRUNE_UNTIL)
@@ -131,30 +140,5 @@ class Training:
         return torch.Generator().manual_seed(int(entropy.generate_state(1)[0]))
 
 
-def spread_rows(examples: Examples, count: int) -> Tensor:
-    """From the shortest text to the longest."""
-    order = examples.lengths.argsort(stable=True)
-    return order[torch.linspace(0, len(order) - 1, min(count, len(order)), dtype=torch.float64).round().long()]
-
-
 def _group(parameters: list[Any], peak: float, weight_decay: float) -> dict[str, Any]:
     return {"params": parameters, "peak": peak, "weight_decay": weight_decay}
-
-
-def _count_logits(scores: Tensor, ids: Tensor) -> Tensor:
-    """`scores` is [tokens, classes], with zeros for padding."""
-    total = functional.embedding(ids, scores, padding_idx=0).sum(1)
-    return total / (ids > 0).sum(1, keepdim=True).clamp(min=1).sqrt()
-
-
-def _fit_token_scores(design: Design, examples: Examples, generator: torch.Generator) -> Tensor:
-    scores = torch.zeros(design.vocab_size, design.num_classes, requires_grad=True)
-    optimiser = torch.optim.Adagrad([scores], 1.0, initial_accumulator_value=1e-5)
-    for _ in range(8):
-        for rows in examples.shuffled_batches(4 * _BATCH_SIZE, generator):
-            ids = examples.ids(rows)
-            kept = ids * (torch.rand(ids.shape, generator=generator) > 0.2)
-            optimiser.zero_grad()
-            functional.cross_entropy(_count_logits(scores, kept), examples.targets[rows]).backward()
-            optimiser.step()
-    return scores.detach()

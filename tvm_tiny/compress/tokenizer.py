@@ -1,13 +1,14 @@
 """Learns a byte-pair encoding. The tokenizers package applies one, but its version 1.0 has no trainers."""
 
 import heapq
+import json
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any
 
-from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
+from tokenizers import Tokenizer
 
 from tvm_tiny import InputError
 
@@ -38,11 +39,36 @@ def train_tokenizer(texts: Iterable[str], *, vocab_size: int = 8192, min_frequen
     tokens += dict.fromkeys(left + right for left, right in merges)
     vocab = {token: index for index, token in enumerate(tokens)}
 
-    tokenizer = Tokenizer(models.BPE(vocab, merges, unk_token="[UNK]", end_of_word_suffix=_END_OF_WORD))
-    separators = normalizers.Replace(Regex(r"[^\p{L}\p{M}\p{N}_]+"), " ")
-    tokenizer.normalizer = normalizers.Sequence([normalizers.NFC(), normalizers.Lowercase(), separators])
-    tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    return tokenizer
+    return Tokenizer.from_str(_describe(vocab, merges))
+
+
+def portable(description: str) -> str:
+    """The JSON of a tokenizer from `train_tokenizer`, in the format that every version of the package reads."""
+    model = json.loads(description)["model"]
+    return _describe(model["vocab"], model["merges"])
+
+
+def _describe(vocab: dict[str, int], merges: list[_Pair]) -> str:
+    separators = {"type": "Replace", "pattern": {"Regex": r"[^\p{L}\p{M}\p{N}_]+"}, "content": " "}
+    description = {
+        "version": "1.0",
+        **dict.fromkeys(("truncation", "padding", "post_processor", "decoder")),
+        "added_tokens": [],
+        "normalizer": {"type": "Sequence", "normalizers": [{"type": "NFC"}, {"type": "Lowercase"}, separators]},
+        "pre_tokenizer": {"type": "WhitespaceSplit"},
+        "model": {
+            "type": "BPE",
+            "unk_token": "[UNK]",
+            "end_of_word_suffix": _END_OF_WORD,
+            "vocab": dict(sorted(vocab.items(), key=lambda item: item[1])),
+            "merges": merges,
+        },
+    }
+    return json.dumps(description, ensure_ascii=False, separators=(",", ":"))
+
+
+def spell(tokens: Iterable[str]) -> str:
+    return "".join(tokens).replace(_END_OF_WORD, " ").strip()
 
 
 def runnable(tokenizer: Tokenizer) -> Any:
