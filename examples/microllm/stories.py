@@ -34,10 +34,15 @@ def read_stories(folder: Path) -> Splits:
     return Splits(train, stories[_HELD_OUT - 2 :: _HELD_OUT], stories[_HELD_OUT - 1 :: _HELD_OUT])
 
 
-def encode(stories: list[str], tokenizer: Path = TOKENIZER) -> np.ndarray:
+def encode(stories: list[str]) -> np.ndarray:
     """One run of ids, with the end-of-text token before and after each story."""
-    text = END + END.join(stories) + END
-    return np.array(Tokenizer.from_file(str(tokenizer)).compile().encode(text).ids, np.int64)
+    return encode_text(END + END.join(stories) + END, TOKENIZER)
+
+
+def encode_text(text: str, tokenizer: Path) -> np.ndarray:
+    loaded = Tokenizer.from_file(str(tokenizer))
+    runnable = loaded.compile() if hasattr(loaded, "compile") else loaded  # needed from version 1.0 of the package
+    return np.array(runnable.encode(text).ids, np.int64)
 
 
 def windows(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

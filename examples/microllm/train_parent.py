@@ -1,18 +1,20 @@
-"""Trains the float parent until validation stops improving: python train_parent.py DATA_FOLDER OUTPUT.safetensors"""
+"""Trains the float parent until validation stops improving: python train_parent.py DATA_FOLDER OUTPUT.onnx"""
 
 import argparse
+import copy
 import itertools
 import math
 import time
 from pathlib import Path
 
+import model_files
 import torch
-from safetensors.torch import save_file
 from stories import CONTEXT, encode, read_stories
 from torch.nn import functional
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
-from training import Optimiser, fast_products, perplexity, random_windows
+from training import Optimiser, perplexity, random_windows
 
+from tvm_tiny.compress.precision import fast_products
 from tvm_tiny.models import GPT
 
 BATCH = 32
@@ -36,7 +38,7 @@ def main() -> None:
     model = GPT(dropout=DROPOUT)
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(AVERAGING))
     optimiser, steps = Optimiser(model, WEIGHT_DECAY), len(train) // (BATCH * CONTEXT)
-    rate, best, best_epoch = RATE, math.inf, 0
+    rate, best, best_epoch, best_model = RATE, math.inf, 0, model
     print("epoch,rate,training_perplexity,validation_perplexity,cpu_seconds")
     for epoch in itertools.count(1):
         total = 0.0
@@ -53,10 +55,10 @@ def main() -> None:
         if score > best * (1 - LEAST_GAIN):
             rate /= 2
         if score < best:
-            best, best_epoch = score, epoch
-            save_file(average.module.state_dict(), arguments.output)
+            best, best_epoch, best_model = score, epoch, copy.deepcopy(average.module)
         if epoch == best_epoch + PATIENCE:
             break
+    model_files.save(best_model, arguments.output)
 
 
 if __name__ == "__main__":

@@ -8,14 +8,11 @@ from stories import CONTEXT, UNSCORED, windows
 from torch import Tensor, nn
 from torch.nn import functional
 
+from tvm_tiny.compress.muon import Muon
+from tvm_tiny.compress.precision import fast_products
 from tvm_tiny.models import GPT
 
 _SCORED_AT_ONCE = 2**21  # logits
-
-
-def fast_products() -> torch.autocast:
-    """bfloat16, where the CPU has instructions for it."""
-    return torch.autocast("cpu", enabled=torch.cpu._is_avx512_bf16_supported())
 
 
 def random_windows(ids: Tensor, count: int) -> Tensor:
@@ -24,12 +21,13 @@ def random_windows(ids: Tensor, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def perplexity(model: GPT, ids: np.ndarray) -> float:
+def perplexity(model: GPT, ids: np.ndarray, is_rough: bool = True) -> float:
+    """A rough score may use bfloat16."""
     was_training, loss = model.training, 0.0
     model.eval()
     batch = max(_SCORED_AT_ONCE // (CONTEXT * model.tokens.num_embeddings), 1)
     for inputs, targets in zip(*(torch.from_numpy(each).split(batch) for each in windows(ids)), strict=True):
-        with fast_products():
+        with fast_products(is_rough):
             logits = model(inputs).flatten(0, 1)
         loss += float(
             functional.cross_entropy(logits.float(), targets.flatten(), ignore_index=UNSCORED, reduction="sum")
@@ -39,20 +37,19 @@ def perplexity(model: GPT, ids: np.ndarray) -> float:
 
 
 class Optimiser:
-    """Muon for the layers' matrices, and Adam for the rest. The tables decay at a fifth of the matrices' pace."""
+    """Muon for the layers' matrices, if asked, and Adam for the rest. Adam's matrices decay at a fifth of the pace."""
 
-    def __init__(self, model: GPT, weight_decay: float) -> None:
-        matrices = [parameter for parameter in model.layers.parameters() if parameter.ndim == 2]
+    def __init__(self, model: GPT, weight_decay: float, uses_muon: bool = True) -> None:
+        matrices = [parameter for parameter in model.layers.parameters() if parameter.ndim == 2 and uses_muon]
         rest = [parameter for parameter in model.parameters() if all(parameter is not each for each in matrices)]
         groups = [
             {"params": [each for each in rest if each.ndim == 2], "weight_decay": weight_decay / 5},
             {"params": [each for each in rest if each.ndim != 2], "weight_decay": 0.0},
         ]
         self._model = model
-        self._parts = [
-            torch.optim.Muon(matrices, weight_decay=weight_decay, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
-            torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True),
-        ]
+        self._parts: list[torch.optim.Optimizer] = [torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True)]
+        if matrices:
+            self._parts.append(Muon(matrices, weight_decay=weight_decay))
 
     def step(self, loss: Tensor, rate: float) -> None:
         self._model.zero_grad()

@@ -1,0 +1,51 @@
+"""Prunes the committed parent and trains it to 2 bits: python compress_parent.py DATA_FOLDER OUTPUT_FOLDER"""
+
+import argparse
+from pathlib import Path
+
+import model_files
+import numpy as np
+import torch
+from recipe import Recipe, compress_model
+from scoring import CALIBRATION, MODEL, PARENT
+from stories import encode, read_stories
+from teaching import Lessons
+from training import perplexity
+
+RECIPE = Recipe(
+    head_sparsity=0.5,
+    neuron_sparsity=0.5625,
+    prunings=10,
+    pruning_steps=300,
+    float_steps=300,
+    quantised_steps=4000,
+    refining_steps=400,
+    batch=32,
+    rate=3e-3,
+    refining_rate=2e-4,
+    weight_decay=0.1,
+    uses_muon=True,
+)
+REAL_WINDOWS, SAMPLED_WINDOWS, CALIBRATION_WINDOWS = 12_000, 12_000, 16
+LABEL_WEIGHT = 0.2
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--parent", type=Path, default=PARENT)
+    arguments = parser.parse_args()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    torch.manual_seed(0)
+    stories, parent = read_stories(arguments.data), model_files.load(arguments.parent)
+    train, validation = torch.from_numpy(encode(stories.train)), encode(stories.validation)
+    print(f"parent: validation perplexity {perplexity(parent, validation):.3f}", flush=True)
+    lessons = Lessons(parent, train, REAL_WINDOWS, SAMPLED_WINDOWS, LABEL_WEIGHT)
+    np.savez_compressed(arguments.output / CALIBRATION.name, input_ids=lessons.windows[-CALIBRATION_WINDOWS:, None, 1:])
+    student = compress_model(parent, lessons, RECIPE, lambda model: perplexity(model, validation))
+    model_files.save(student, arguments.output / MODEL.name)
+
+
+if __name__ == "__main__":
+    main()
