@@ -11,6 +11,7 @@ from .compile import compile_command
 from .generate import generate_command
 from .micro import micro_app
 from .run import run_command
+from .search import search_command
 from .tokenizer import tokenizer_command
 from .train import train_command
 from .verify import verify_command
@@ -29,6 +30,7 @@ app.command("run")(run_command)
 app.command("generate")(generate_command)
 app.command("tokenizer")(tokenizer_command)
 app.command("train")(train_command)
+app.command("search")(search_command)
 app.add_typer(micro_app, name="micro")
 
 

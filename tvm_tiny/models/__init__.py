@@ -3,5 +3,6 @@
 from tvm_tiny.models.embbert import EmbBERT
 from tvm_tiny.models.gpt import GPT
 from tvm_tiny.models.pretraining import EmbBERTPretraining
+from tvm_tiny.models.tinyformer import TinyFormerSupernet
 
-__all__ = ["GPT", "EmbBERT", "EmbBERTPretraining"]
+__all__ = ["GPT", "EmbBERT", "EmbBERTPretraining", "TinyFormerSupernet"]
