@@ -155,6 +155,14 @@ def test_skipped_floats_may_hold_anything():
     assert np.array_equal(tvm_tiny.compile(model, "host").run({"ids": ids, "mask": samples["mask"][:13]}), clean)
 
 
+def test_a_budget_that_cannot_hold_it_gives_it_up_and_says_so():
+    model, _ = encoder()
+    smallest = tvm_tiny.compile(model, optimize="size").report
+    report = tvm_tiny.compile(model, flash=smallest.flash_bytes + 200).report
+    assert report.flash_bytes <= smallest.flash_bytes + 200 and "padding is computed too" in str(report)
+    assert not any("by length" in layer.kernel for layer in report.layers) and "padding" not in str(smallest)
+
+
 def test_ten_tokens_cost_the_example_a_fifteenth_of_a_full_window(cortex_m_tools):
     samples = length.sentences((256, 10, 13, 40, 250))
     module = tvm_tiny.compile(length.MODEL, "cortex-m7", calibration=samples)

@@ -1,5 +1,7 @@
 """Gives up speed, a layer at a time, until a model fits its RAM and flash."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +13,7 @@ from .options import Options
 from .relay_passes.choose_kernels import chosen_position, eligible_candidates
 from .relay_passes.composite import composites, operator_of, with_choice
 from .schedules.footprint import kernel_footprint
+from .schedules.length.count import COUNTING_KERNEL
 
 _CULPRITS = 5
 
@@ -24,9 +27,23 @@ class _Choice:
     in_place: bool
 
 
-def fit_budget(module: ir.IRModule, options: Options, finish: Callable[[ir.IRModule], Emitted]) -> Emitted:
+def fit_budget(module: ir.IRModule, options: Options, finish: Callable[[Options, ir.IRModule], Emitted]) -> Emitted:
     """`module` has a kernel chosen for each composite, and `finish` lowers and emits such a module."""
-    emitted = finish(module)
+    fastest = finish(options, module)
+    try:
+        return _fit_kernels(module, fastest, options, functools.partial(finish, options))
+    except BudgetError:
+        if not any(layer.kernel == COUNTING_KERNEL for layer in fastest.report.layers):
+            raise
+    # Run-time length goes last, since it saves short texts far more than any choice of kernels does.
+    plain = functools.partial(finish, dataclasses.replace(options, optimize="size"))
+    emitted = _fit_kernels(module, plain(module), options, plain)
+    return dataclasses.replace(emitted, report=dataclasses.replace(emitted.report, gave_up_run_time_length=True))
+
+
+def _fit_kernels(
+    module: ir.IRModule, emitted: Emitted, options: Options, finish: Callable[[ir.IRModule], Emitted]
+) -> Emitted:
     if _ram_excess(emitted, options) <= 0 and _flash_excess(emitted, options) <= 0:
         return emitted
     fitter = _Fitter(module, options)

@@ -131,7 +131,7 @@ def compile(
         if spec is not None:
             check_vocabulary(spec, fused.source.module)
             companions.append(tokenizer_companion(spec, module_name))
-        finish = functools.partial(_finish, fused.interface, companions, options, hooks)
+        finish = functools.partial(_finish, fused.interface, companions, hooks)
         emitted = fit_budget(fused.module, options, finish)
         files = {**emitted.program.files, f"src/{module_name}.relay": fused.module["main"].script()}
     reference, samples, check = fused.source.reference, fused.samples, fused.check
@@ -169,7 +169,7 @@ def _fuse_decoder(model: object, shapes: _Shapes, calibration: object, options: 
 
 
 def _finish(
-    interface: Program, companions: Sequence[Companion], options: Options, hooks: Hooks, module: tvm.ir.IRModule
+    interface: Program, companions: Sequence[Companion], hooks: Hooks, options: Options, module: tvm.ir.IRModule
 ) -> Emitted:
     lowered = lowering_passes(options, hooks)(module)
     emitted = emit(PutPrefillFirst()(lowered) if interface.decoder else lowered, interface)

@@ -82,6 +82,7 @@ class Report:
     cache_bytes: int = 0  # a decoder's keys and values, which the caller holds
     tokenizer_bytes: int = 0  # its tables, in flash
     text_state_bytes: int = 0  # the RAM of the generator and the tokenizer
+    gave_up_run_time_length: bool = False  # to meet a budget
 
     @property
     def ram_bytes(self) -> int:
@@ -158,6 +159,8 @@ class Report:
             lines.append("Pools  " + ", ".join(f"{printable(pool.name)} {pool.size_bytes:,}" for pool in self.pools))
         if self.cache_bytes:
             lines.append("The layers are those of one step. Attention's estimate is for a full context.")
+        if self.gave_up_run_time_length:
+            lines.append("To meet the budget, padding is computed too, so a short text is as slow as a full window.")
         if general:
             lines.append(
                 f"{general} of {len(self.layers)} layers took TVM's general path, which is slower than a tuned kernel."

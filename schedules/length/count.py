@@ -19,6 +19,7 @@ from tvm_tiny.schedules.mask import Mask
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 _LOWEST = float(np.finfo(np.float32).min)
+COUNTING_KERNEL = "count tokens"
 _TOKEN_COST = 14  # for each mask
 
 
@@ -58,7 +59,7 @@ class CountTokens(Operator):
     masks: tuple[RowFactors | HiddenKeys, ...]
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        yield Candidate("count tokens", _TOKEN_COST * self.window * len(self.masks), self._build)
+        yield Candidate(COUNTING_KERNEL, _TOKEN_COST * self.window * len(self.masks), self._build)
 
     def _build(self) -> Kernel:
         parameters, length = Parameters(self.inputs), tirx.decl_buffer((1,), "int32", "length")
