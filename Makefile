@@ -6,6 +6,7 @@ INSTALL_TOOLS := PYTHON="$(PYTHON)" sh scripts/install_tools.sh
 # The package allows a range of torch; this version has a CPU wheel.
 TORCH := torch==2.13.0
 TYPED := build/typecheck
+MYPY := "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache
 
 .PHONY: demo test lint matrix benchmark conformance demo-tools test-tools
 # apt and pip each want to run alone.
@@ -18,14 +19,16 @@ test: test-tools lint
 	$(BIN)/pytest -n 2
 
 # mypy does not follow pyproject.toml's package-dir, so it reads a copy that has the installed shape.
+# Examples have scripts of the same name, so it reads each apart.
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf $(TYPED)
 	mkdir -p $(TYPED)
-	cp -pR tvm_tiny $(wildcard examples benchmarks) $(TYPED)
+	cp -pR tvm_tiny examples benchmarks $(TYPED)
 	cp -pR relay_passes schedules runtime $(TYPED)/tvm_tiny
-	cd $(TYPED) && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache .
+	cd $(TYPED) && $(MYPY) tvm_tiny benchmarks
+	cd $(TYPED) && for example in examples/*/; do $(MYPY) $$example || exit 1; done
 
 matrix: test-tools $(VENV)/.installed-dev
 	$(BIN)/pytest tests/test_toolchain_matrix.py --full-matrix
@@ -34,6 +37,7 @@ benchmark: test-tools $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/shapes.py
 	$(BIN)/python benchmarks/length.py
+	$(BIN)/python benchmarks/tinyformer.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/scaling.py
 

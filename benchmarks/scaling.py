@@ -51,7 +51,7 @@ def compile_transformer(layers: int, width: int, calibrated: bool) -> None:
 
 def compile_embbert() -> None:
     sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples" / "embbert"))
-    from example import compile_example
+    from example import compile_example  # type: ignore[import-not-found]
 
     compile_example(TARGET)
 

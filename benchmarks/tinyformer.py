@@ -64,7 +64,7 @@ def measure_scale() -> bool:
         "All pruned layers": [x for x in layers if "sparse" in x[0].weight_format or "depthwise" in x[0].kernel],
         "The whole network": layers,
     }.items():
-        ours, theirs = (sum(x[side].instructions for x in part) for side in (1, 2))
+        ours, theirs = sum(x[1].instructions for x in part), sum(x[2].instructions for x in part)
         ratios[title] = ours / theirs
         print(f"{title} ({len(part)}): {ours:,} instructions, against {theirs:,} dense: {ours / theirs:.1%}")
     fits = sparse.ram_bytes <= RAM and sparse.flash_bytes <= FLASH

@@ -64,10 +64,10 @@ class SmallFloats(Stored):
                     else:
                         end = middle
                 for index in range(first, T.min(first + depth, outliers)):
-                    k: T.int32 = read_int32(codes, 4 * index) - row * depth
-                    if k >= depth:
+                    place: T.int32 = read_int32(codes, 4 * index) - row * depth
+                    if place >= depth:
                         break
-                    y[k] = T.Cast("float32", table[scales + index])
+                    y[place] = T.Cast("float32", table[scales + index])
 
         return Microkernel("decode_8_bit_floats", decode)
 

@@ -109,7 +109,7 @@ class SubsetSums:
 
     def row_cost(self) -> float:
         outputs, (chunks, rest) = self.linear.outputs, divmod(self.linear.depth, self._chunk)
-        table, end = _TABLE_COST, outputs * _OUTPUT_COST
+        table, end = float(_TABLE_COST), float(outputs * _OUTPUT_COST)
         if self._has_assembly:
             table, end = dsp.tabulate().executed, dsp.finish(outputs, self.requantiser).executed
         whole = self._chunk_cost(self._chunk // 8, self.copies)

@@ -39,20 +39,23 @@ class Tutors(nn.Module):
         self.members = nn.ModuleList(_Tutor(vocab_size, num_classes) for _ in range(_COUNT))
         self.eval()
 
+    def _each(self) -> list["_Tutor"]:
+        return [member for member in self.members if isinstance(member, _Tutor)]
+
     @torch.no_grad()
     def forward(self, ids: Tensor) -> Tensor:
         return torch.stack([member(ids) for member in self.members]).mean(0)
 
     def fit(self, examples: Examples, lessons: Lessons | None) -> None:
         """Draws on torch's global random numbers."""
-        for member in self.members:
+        for member in self._each():
             member.fit(examples, lessons)
 
     @torch.no_grad()
     def token_table(self, width: int) -> Tensor:
         """[tokens, width], of unit variance: the principal components of each token's effect on the filters."""
         effects = []
-        for member in self.members:
+        for member in self._each():
             weights = member.filters.weight * member.classifier.weight.norm(dim=0)[:, None]
             effects.append(member.tokens.weight @ weights.reshape(-1, VECTOR_WIDTH).T)
         return principal_components(torch.cat(effects, 1), width)

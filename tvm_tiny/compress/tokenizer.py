@@ -50,7 +50,7 @@ def portable(description: str) -> str:
 
 def _describe(vocab: dict[str, int], merges: list[_Pair]) -> str:
     separators = {"type": "Replace", "pattern": {"Regex": r"[^\p{L}\p{M}\p{N}_]+"}, "content": " "}
-    description = {
+    description: dict[str, object] = {
         "version": "1.0",
         **dict.fromkeys(("truncation", "padding", "post_processor", "decoder")),
         "added_tokens": [],

@@ -97,7 +97,8 @@ class Estimator:
         return self._compose(self._pieces(slot, choice, shape))
 
     def _compose(self, pieces: Iterable[_Piece]) -> Resources:
-        total, routines, seen = Resources(0, 0, 0), {}, Counter[str]()
+        total, seen = Resources(0, 0, 0), Counter[str]()
+        routines: dict[str, int] = {}
         for piece in pieces:
             # Some routines have a layer's scales built in, so a piece that recurs is compiled again with other weights.
             cost = self._cost(piece, seen[piece.key])

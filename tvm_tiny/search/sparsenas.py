@@ -11,6 +11,7 @@ from tvm_tiny import compress
 
 from .budget import draw_fitting
 from .compiling import compiled_need, to_onnx
+from .estimator import Resources
 from .job import Job, say
 from .space import Network, Space
 from .study import Outcome, Study
@@ -44,7 +45,7 @@ def try_network(job: Job, space: Space, network: Network, supernet_weights: _Wei
         say(f"Trial {index + 1}, epoch {training.epoch} of {training.epochs}: loss {loss:.3f}")
     score = accuracy(model, job.data, int8=True)
     # Only the compiler can say whether a network so near a limit fits, and the second stage is too long to waste.
-    if not job.budget.allows(need._make(round(used * margin) for used, margin in zip(need, _MARGINS, strict=True))):
+    if not job.budget.allows(Resources(*(round(used * more) for used, more in zip(need, _MARGINS, strict=True)))):
         need = compiled_need(to_onnx(model, job.estimate.task), job.data.calibration, job.estimate.target, job.budget)
     fits = job.budget.allows(need)
     say(f"Trial {index + 1} of {job.schedule.trials}: {score:.2f}%, {need}" + ("" if fits else ", over the budget"))
