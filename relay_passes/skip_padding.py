@@ -108,7 +108,8 @@ def _count(functions: relax.BlockBuilder, window: int, barriers: Iterable[Barrie
             masks[key] = mask
     inputs = tuple((math.prod(tensor_shape(tensor)), dtype_of(tensor)) for tensor in tensors)
     # The whole window is always a right answer, and so serves as the definition.
-    definition = FunctionBuilder().finish([ir.Var("mask", x.ty) for x in tensors], constant(np.array([window], np.int32)))
+    whole = constant(np.array([window], np.int32))
+    definition = FunctionBuilder().finish([ir.Var("mask", x.ty) for x in tensors], whole)
     operator = CountTokens(window, inputs, tuple(masks.values()))
     return call_composite(functions, definition, operator, "count_tokens", list(tensors))
 

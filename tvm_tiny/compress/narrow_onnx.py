@@ -104,7 +104,7 @@ def round_activations(graph: onnx.GraphProto) -> None:
     Sums stay in float32, as do the model's inputs and outputs. Run it while the weights are still initializers.
     """
     rounded, writer = _between_layers(graph), _Writer(graph)
-    halves: dict[ir.Value, ir.Value] = {}
+    halves: dict[str, str] = {}
     for node in graph.node:
         if node.op_type in ("Add", "Sub") and rounded.issuperset([*node.input, *node.output]):
             # The same result, and a constant term is then stored in FP16 too.
