@@ -85,5 +85,6 @@ def _extract(graph: Graph, result: ir.Var, arguments: Sequence[ir.Expr]) -> tupl
         builder.bind(variable, substitute(graph.bindings[variable], passed))
 
     by_operator = {operator_name(graph.bindings[variable]): variable for variable in ordered}
-    principal = next((by_operator[name] for name in _PRINCIPAL if name in by_operator), graph.bindings[result].args[0])
+    last_operand = next(variables_in(graph.bindings[result]), result)
+    principal = next((by_operator[name] for name in _PRINCIPAL if name in by_operator), last_operand)
     return builder.finish(parameters, result), principal.name

@@ -48,6 +48,7 @@ def plan_levelling(graph: Graph, layers: Mapping[ir.Var, Match], peaks: Mapping[
         tensor
         for x in layers
         for tensor in touched[x]
+        if tensor in peaks  # the source of a layer's result, if that ends in a reshape, may have no other reader
         if tensor not in fixed and not graph.producer(tensor, "dequantize")
         if peaks[tensor].max() > _OUTLIER_PEAK * _typical(peaks[tensor])
     )

@@ -7,7 +7,7 @@ from tvm import ir, relax
 
 from tvm_tiny.schedules.quantisation import Quantisation
 
-from .evaluation import quantisation_arrays, trace_layout
+from .evaluation import layout_step, quantisation_arrays, trace_layout
 from .graph import Graph, Node, is_tensor, literal, operator_name
 
 
@@ -52,3 +52,14 @@ def dequantize(value: ir.Expr, quantisation: Quantisation) -> ir.Expr:
 
 def _parameters(quantisation: Quantisation) -> tuple[ir.Expr, ir.Expr]:
     return relax.const(quantisation.scale, "float32"), relax.const(quantisation.zero_point, "int8")
+
+
+def quantisations_of_uses(graph: Graph, value: ir.Var, operator: str) -> set[Quantisation | None]:
+    """Those of the calls of `operator` that read the value, perhaps rearranged. None stands for any other reader."""
+    found: set[Quantisation | None] = set()
+    for user in graph.users(value):
+        if layout_step(graph, user):
+            found |= quantisations_of_uses(graph, user, operator)
+        else:
+            found.add(int8_quantisation(graph.producer(user, operator)))
+    return found

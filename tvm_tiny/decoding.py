@@ -86,4 +86,6 @@ def read_language_model(
 def _as_step(source: DecoderModel, context: int, options: Options, hooks: Hooks) -> LanguageModel:
     check_layer_names(source.model.module, options.keep_float)
     step = one_position(canonical_passes(hooks)(source.model.module), source.tables, context)
+    if source.check:  # only now, since the graph gives the better reason where it has one
+        source.check()
     return LanguageModel(source.model, dataclasses.replace(step, module=FoldConstants()(step.module)), context)

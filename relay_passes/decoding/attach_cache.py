@@ -10,7 +10,7 @@ import tvm
 from tvm import ir, relax
 
 from tvm_tiny.relay_passes.composite import call_composite
-from tvm_tiny.relay_passes.evaluation import layout_step, trace_layout
+from tvm_tiny.relay_passes.evaluation import trace_layout
 from tvm_tiny.relay_passes.graph import (
     FunctionBuilder,
     Graph,
@@ -21,7 +21,7 @@ from tvm_tiny.relay_passes.graph import (
     with_main,
 )
 from tvm_tiny.relay_passes.kept_layers import is_named
-from tvm_tiny.relay_passes.quantised import dequantize, int8_quantisation, quantize
+from tvm_tiny.relay_passes.quantised import dequantize, int8_quantisation, quantisations_of_uses, quantize
 from tvm_tiny.schedules.attention.numerics import Softmax
 from tvm_tiny.schedules.attention.view import View
 from tvm_tiny.schedules.decoding.attention import CachedAttention, CachedHeads
@@ -90,7 +90,7 @@ class AttachCache:
         if any(is_named(pattern, self.attentions[index].nodes) for pattern in self.keep_float):
             return ()
         found = [int8_quantisation(graph.producer(trace_layout(graph, x)[0], "dequantize")) for x in tensors]
-        uses = _quantisations_of_uses(graph, result)
+        uses = quantisations_of_uses(graph, result, "quantize")
         found.append(uses.pop() if len(uses) == 1 else None)
         chosen = [own or (self.measured[index][i] if self.measured else None) for i, own in enumerate(found)]
         return tuple(filter(None, chosen)) if all(chosen) else ()
@@ -113,16 +113,6 @@ def _in_order_of_use(
         if not waiting:
             order[pending.pop()] = None
     return list(order)
-
-
-def _quantisations_of_uses(graph: Graph, value: ir.Var) -> set[Quantisation | None]:
-    found: set[Quantisation | None] = set()
-    for user in graph.users(value):
-        is_moved = layout_step(graph, user) is not None
-        found |= (
-            _quantisations_of_uses(graph, user) if is_moved else {int8_quantisation(graph.producer(user, "quantize"))}
-        )
-    return found
 
 
 @dataclass(eq=False)

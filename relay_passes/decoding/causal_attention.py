@@ -11,6 +11,7 @@ from tvm_tiny.relay_passes.errors import ModelError
 from tvm_tiny.relay_passes.evaluation import ELEMENTWISE, layout_step, real_constant, tensor_operands
 from tvm_tiny.relay_passes.graph import Graph, operands, tensor_shape
 from tvm_tiny.relay_passes.patterns.attention import AttentionCall
+from tvm_tiny.relay_passes.patterns.attention_operands import Arrange
 from tvm_tiny.schedules.attention.mask import Bias
 from tvm_tiny.schedules.attention.numerics import Rounding, Softmax
 from tvm_tiny.schedules.attention.view import View
@@ -46,13 +47,13 @@ def view_places(view: View, rows: int, columns: int) -> np.ndarray:
     )
 
 
-def causal_window(name: str, call: AttentionCall) -> int | None:
-    """Each query must see its own key and a run of those before it, unchanged. The queries are the last positions."""
+def causal_window(name: str, call: AttentionCall, positions: np.ndarray) -> int | None:
+    """Each query must see its own key and a run of those before it, unchanged. The last query is the last position."""
     rows, keys = call.sizes[:2]
-    behind = np.arange(keys - rows, keys)[:, None] - np.arange(keys)
+    behind = positions[:, None] - np.arange(keys)
     windows = set()
     for head in range(len(call.views[0].starts)) if _varies_by_head(call.softmax) else [0]:
-        levels = _levels(name, call.softmax, head, behind, rows)
+        levels = _levels(name, call.softmax, head, rows, keys)
         is_hidden = levels * call.softmax.late_gain <= _HIDDEN
         if not is_hidden[behind < 0].all() or not _stays_hidden(call.softmax, levels[is_hidden]):
             raise ModelError(
@@ -90,9 +91,8 @@ def _varies_by_head(softmax: Softmax) -> bool:
     return any(np.ptp(view.starts) for view in _mask_views(softmax))
 
 
-def _levels(name: str, softmax: Softmax, head: int, behind: np.ndarray, rows: int) -> np.ndarray:
+def _levels(name: str, softmax: Softmax, head: int, rows: int, keys: int) -> np.ndarray:
     """What the mask makes of a score of zero, [queries, keys]. NaN where it replaces a score by one that counts."""
-    keys = behind.shape[1]
 
     def read(view: View) -> np.ndarray:
         if isinstance(view.source, int):
@@ -103,7 +103,7 @@ def _levels(name: str, softmax: Softmax, head: int, behind: np.ndarray, rows: in
         one_head = dataclasses.replace(view, starts=view.starts[head % len(view.starts)][None])
         return view.source[view_places(one_head, rows, keys)[0]]
 
-    levels, ahead = np.zeros(behind.shape), keys - rows - behind
+    levels, ahead = np.zeros((rows, keys)), np.arange(keys) - np.arange(rows)[:, None]
     for term in softmax.mask:
         if isinstance(term, Bias):
             levels = levels + read(term.view)
@@ -135,8 +135,8 @@ def equal_heads(graph: Graph, tensor: ir.Expr, places: np.ndarray) -> np.ndarray
     Grouped-query attention repeats keys and values, and a QDQ file may round or scale them after that.
     """
     while tensor in graph.bindings:
-        if (parts := _repeated_parts(graph, tensor)) or (step := layout_step(graph, tensor)):
-            source, arrange = parts or step
+        if step := _repeated_parts(graph, tensor) or layout_step(graph, tensor):
+            source, arrange = step
             shape = tensor_shape(source)
             tensor, places = source, arrange(np.arange(math.prod(shape), dtype=np.int32).reshape(shape)).flat[places]
             continue
@@ -152,7 +152,7 @@ def _is_scalar(graph: Graph, value: ir.Expr) -> bool:
     return math.prod(tensor_shape(value)) == 1 and real_constant(graph, value) is not None
 
 
-def _repeated_parts(graph: Graph, tensor: ir.Expr):  # type: ignore[no-untyped-def]
+def _repeated_parts(graph: Graph, tensor: ir.Expr) -> tuple[ir.Expr, Arrange] | None:
     """As `layout_step`, for the operators that repeat a tensor."""
     if call := graph.producer(tensor, "tile"):
         return call.args[0], lambda x: np.tile(x, [int(count) for count in call.attrs.repeats])

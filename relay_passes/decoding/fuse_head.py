@@ -11,7 +11,7 @@ from tvm_tiny.relay_passes.fuse_layers import FoundLayer, fuse
 from tvm_tiny.relay_passes.graph import RESHAPES, Graph, operands, rewrite, tensor_shape, variables_in, with_main
 from tvm_tiny.relay_passes.kept_layers import is_named
 from tvm_tiny.relay_passes.patterns.epilogue import peel_epilogue
-from tvm_tiny.relay_passes.quantised import int8_quantisation, quantised_constant
+from tvm_tiny.relay_passes.quantised import int8_quantisation, quantisations_of_uses, quantised_constant
 from tvm_tiny.schedules.decoding.head import Logits, TiedEmbedding, TokenTable
 from tvm_tiny.schedules.tir_traversal import dtype_of
 
@@ -84,10 +84,7 @@ class FuseHead:
         if self._is_kept(lookup):
             return None
         if rounding and rounding.args[0].same_as(lookup):
-            reader = variable
-            while len(users := graph.users(reader)) == 1 and graph.producer(users[0], *RESHAPES):
-                reader = users[0]
-            readings = {int8_quantisation(graph.producer(user, "dequantize")) for user in users}
+            readings = quantisations_of_uses(graph, variable, "dequantize")
             if len(readings) == 1 and (output := readings.pop()):
                 return TiedEmbedding(table, dtype_of(token), output), [token]
         is_float = variable.same_as(lookup) and not any(graph.producer(x, "quantize") for x in graph.users(lookup))

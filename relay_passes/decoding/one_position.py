@@ -27,6 +27,7 @@ from tvm_tiny.relay_passes.graph import (
     RESHAPES,
     FunctionBuilder,
     Graph,
+    Node,
     constant,
     literal,
     operands,
@@ -44,6 +45,7 @@ from .fold_static import dependants, fold_static
 from .past import joined_pasts
 from .position_axis import PositionAxis
 from .position_tables import constant_for_position, row_for_position
+from .respell_masks import respell_masks
 
 _REDUCTIONS = ("sum", "mean", "max", "min", "prod", "variance", "std")
 _ALONG_ONE_AXIS = ("nn.softmax", "nn.log_softmax", "cumsum", "flip", "repeat", "split", "concat")
@@ -66,7 +68,7 @@ def one_position(module: ir.IRModule, tables: Mapping[str, np.ndarray], context:
     """`main` takes ids first and returns logits first. Its other inputs are rows of `tables`, or else a past."""
     graph = Graph(module["main"])
     pasts = [x for x in graph.function.params[1:] if x.name not in tables]
-    module = fold_static(module)
+    module = respell_masks(fold_static(module))
     rewriter = _Rewriter(Graph(module["main"]), [x.name for x in pasts], tables, context)
     main = rewriter.finish().with_attr("global_symbol", "main")
     return Step(with_main(module, main), tuple(rewriter.attentions), rewriter.vocabulary)
@@ -79,6 +81,7 @@ class _Rewriter:
         self.context, self.builder = context, FunctionBuilder()
         self.signals = dependants(graph, list(graph.function.params))
         self.axes: dict[ir.Expr, PositionAxis] = {}  # a signal without one holds the newest position alone
+        self.windows: dict[ir.Expr, int] = {}  # of the joins that drop old positions, and of what is made from them
         self.attentions: list[CausalAttention] = []
         self.results: list[ir.Var] = []
         self.attention_operands: list[ir.Expr] = []
@@ -115,7 +118,7 @@ class _Rewriter:
         outputs = ir.Tuple([self.builder.emit(logits, graph.result.name), *self.attention_operands])
         return self.builder.finish([self.token, self.position, *self.results], outputs)
 
-    def _lookup(self, variable: ir.Var):  # type: ignore[no-untyped-def]
+    def _lookup(self, variable: ir.Var) -> Node | None:
         call = self.graph.producer(variable, "take")
         return call if call and call.args[0] not in self.signals and call.args[1] in self.signals else None
 
@@ -147,15 +150,19 @@ class _Rewriter:
         sizes = ((rows, depth), (keys, depth), (keys, width))
         tensors = [call.stored[view.source] for view in call.views if isinstance(view.source, int)]
         parts = [view_places(view, *size) for view, size in zip(call.views, sizes, strict=True)]
-        places = [self._one_row(result, tensor, part) for tensor, part in zip(tensors, parts, strict=True)]
-        if rows not in (1, keys) or (keys == 1 and self.axes):
+        places, row_axes = zip(*(self._by_position(result, *x) for x in zip(tensors, parts, strict=True)), strict=True)
+        query_axis = row_axes[0]
+        is_one_sequence = query_axis.length in (1, keys) and all(axis.length == keys for axis in row_axes[1:])
+        if not is_one_sequence or (keys == 1 and self.axes):
             self._refuse(result, "is attention whose queries and keys are not the same sequence")
-        window = causal_window(result.name, call)
+        positions = np.arange(rows) // query_axis.inner % query_axis.length + keys - query_axis.length
+        windows = [causal_window(result.name, call, positions), *(self.windows.get(x) for x in tensors[1:])]
+        window = min(filter(None, windows), default=None)
         origins = np.concatenate([equal_heads(self.graph, tensors[i], parts[i][:, -1]) for i in (1, 2)], 1)
-        firsts = {}
+        firsts: dict[bytes, tuple[int, int]] = {}
         for head, origin in enumerate(origins):
             firsts.setdefault(origin.tobytes(), (len(firsts), head))
-        groups = np.array([firsts[origin.tobytes()][0] for origin in origins], np.int32)
+        groups = np.array([firsts[x.tobytes()][0] for x in origins], np.int32).repeat(rows // query_axis.length)
         kept = [head for _, head in firsts.values()]
         for tensor, picked in zip(tensors, (places[0], places[1][kept], places[2][kept]), strict=True):
             flat = relax.op.astype(relax.op.reshape(tensor, (math.prod(self._step_shape(tensor)),)), "float32")
@@ -163,27 +170,34 @@ class _Rewriter:
         name, nodes = _attention_names(self.graph, result, call)
         self.attentions.append(CausalAttention(name, groups, depth, width, window, without_mask(call.softmax), nodes))
         self.results.append(ir.Var(name, relax.TensorType((len(groups), width), "float32")))
-        if rows > 1:
-            self.axes[result] = PositionAxis(-2, 1, rows)
+        if query_axis.length > 1:
+            self.axes[result] = query_axis
         return relax.op.astype(relax.op.reshape(self.results[-1], self._step_shape(result)), dtype_of(result))
 
-    def _one_row(self, result: ir.Var, tensor: ir.Expr, places: np.ndarray) -> np.ndarray:
-        """From [heads, rows, columns] to places in the step's tensor, if row n is position n throughout."""
-        rows, axis = places.shape[1], self.axes.get(tensor)
-        if axis is None and rows == 1 and tensor in self.signals:
-            return places[:, 0]
-        if axis is not None and axis.length == rows:
-            positions, inside = axis.locate(places, tensor_shape(tensor))
-            if np.all(positions == np.arange(rows)[:, None]) and np.all(inside == inside[:, :1]):
-                return inside[:, 0]
+    def _by_position(self, result: ir.Var, tensor: ir.Expr, places: np.ndarray) -> tuple[np.ndarray, PositionAxis]:
+        """From [heads, rows, columns] to places [heads, columns] in the step's tensor, and where the positions lie.
+
+        The query heads that share keys may be further rows of one head. They become heads again.
+        """
+        (_, rows, columns), axis = places.shape, self.axes.get(tensor)
+        if axis is None and tensor in self.signals:
+            return places.reshape(-1, columns), PositionAxis(-2, 1, 1)
+        if axis is not None and rows % axis.length == 0:
+            for among_rows in (PositionAxis(-2, inner, axis.length) for inner in (1, rows // axis.length)):
+                positions, inside = axis.locate(among_rows.by_position(places), tensor_shape(tensor))
+                if np.all(np.arange(axis.length) == positions.T) and np.all(inside == inside[0]):
+                    return inside[0].reshape(-1, columns), among_rows
         self._refuse(result, "is attention whose rows are not the positions in order")
 
     def _convert(self, variable: ir.Var, value: ir.Expr) -> ir.Expr:
         """One position of a variable that depends on the tokens."""
         name, graph = operator_name(value), self.graph
         if variable in self.joins:
-            self.axes[variable] = self.joins[variable]
+            self.axes[variable], window = self.joins[variable].axis, self.joins[variable].window
+            self.windows |= {variable: window} if window else {}
             return operands(value.args[0])[1]
+        if windows := [self.windows[x] for x in variables_in(value) if x in self.windows]:
+            self.windows[variable] = min(windows)
         if isinstance(value, ir.Var):
             self.axes |= {variable: self.axes[value]} if value in self.axes else {}
             return value

@@ -19,7 +19,7 @@ from tvm_tiny.schedules.attention.view import View
 from tvm_tiny.schedules.quantisation import Quantisation
 
 from .attention_mask import MaskParser, uniform_value
-from .attention_operands import Arguments, Arrange, NotStridedError, broadcast_then, result_views, then
+from .attention_operands import Arguments, Arrange, NotStridedError, broadcast_then, is_strided, result_views, then
 from .match import Match
 
 _LONGEST_CHAIN = 16  # operators between the first product and the softmax
@@ -90,6 +90,8 @@ def read_attention(graph: Graph, result: ir.Var, *, quantised: bool) -> Attentio
     ]
     if any(real_constant(graph, value) is not None for value, _, _ in operands[1:]):
         return None
+    if not quantised and not is_strided(*operands[0][:2]):  # as when a group's query heads are rows of one
+        operands[0] = factors[0], _as_matrices(batch, factors[0]), 1.0
 
     arguments = Arguments(graph)
     try:

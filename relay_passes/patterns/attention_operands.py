@@ -28,6 +28,10 @@ def _places(value: ir.Expr) -> np.ndarray:
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
+def is_strided(value: ir.Expr, arrange: Arrange) -> bool:
+    return View.of(0, arrange(_places(value))) is not None
+
+
 class NotStridedError(Exception):
     """A tensor is rearranged in a way that strides cannot describe."""
 

@@ -17,7 +17,7 @@ from tvm_tiny.schedules.tir_traversal import dtype_of
 
 from .decoder_inputs import DecoderInputs, Input, find_inputs, logits_name
 from .decoder_positions import beyond_positions, free_baked_position, tabulate_positions
-from .decoder_reference import run_stepwise, run_whole, whole_sequences
+from .decoder_reference import check_length_is_unseen, run_stepwise, run_whole, whole_sequences
 from .model import Model, Reference, read_model
 from .onnx_file import fix_input_shapes, graph_inputs, read_onnx
 from .onnx_importer import import_onnx
@@ -31,6 +31,7 @@ class DecoderModel:
 
     model: Model
     tables: Mapping[str, np.ndarray] = field(default_factory=dict)  # by input: its value at each position
+    check: Callable[[], None] | None = None  # of what was lost when the shapes were fixed
 
 
 def decoder_readings(
@@ -45,7 +46,8 @@ def decoder_readings(
         raise InputError(f"The model has no input {unknown[0]!r}. Its inputs are: {', '.join(names)}.")
     inputs = find_inputs(model)
     has_step = bool(inputs.pasts) and inputs.past_length != 0 and inputs.ids.length in (None, 1)
-    has_whole = not inputs.past_length and not (has_step and inputs.ids.length)
+    takes_one_position = any(x.length for x in (inputs.ids, *inputs.positions))
+    has_whole = not inputs.past_length and not (has_step and takes_one_position)
     if not (has_step or has_whole):
         raise InputError(
             f"The model takes exactly {inputs.ids.length} tokens after exactly {inputs.past_length}. "
@@ -83,6 +85,11 @@ def _read_fixed(model: Model, context: int) -> DecoderModel:
 
 def _read_whole(model: onnx.ModelProto, inputs: DecoderInputs, context: int) -> DecoderModel:
     _check_length(inputs.ids, context)
+    if any(node.op_type == "DynamicQuantizeLinear" for node in model.graph.node):
+        raise InputError(
+            "The model is quantised dynamically, so its scales depend on later tokens and a cache would change the "
+            "result. Compile the float model with calibration, or export it with past keys and values."
+        )
 
     def imported(length: int) -> ir.IRModule:
         return _import(_copy(model), inputs.ids, length, inputs.beside_ids(length, 0), {}, keeps_presents=False)
@@ -94,7 +101,8 @@ def _read_whole(model: onnx.ModelProto, inputs: DecoderInputs, context: int) -> 
             raise beyond_positions(context, positions) from None
         raise
     reference = Reference("onnxruntime", functools.partial(run_whole, model, inputs), onnx_tolerance(model))
-    return DecoderModel(Model(module, (logits_name(model),), reference))
+    check = None if inputs.ids.length else functools.partial(check_length_is_unseen, reference, context)
+    return DecoderModel(Model(module, (logits_name(model),), reference), check=check)
 
 
 def _longest(imported: Callable[[int], ir.IRModule], too_long: int) -> int:

@@ -24,7 +24,7 @@ class Input:
 
     @property
     def length(self) -> int | None:
-        return self.sizes[self.axis]
+        return self.sizes[self.axis] if self.sizes else 1
 
     def shape(self, length: int) -> tuple[int, ...]:
         """Any other open axis is the batch."""
@@ -35,7 +35,7 @@ class Input:
 class DecoderInputs:
     ids: Input
     masks: tuple[Input, ...]  # of padding, over past and new tokens
-    positions: tuple[Input, ...]
+    positions: tuple[Input, ...]  # of each token, or with a length of 1 of the first
     pasts: tuple[Input, ...]
     branches: tuple[str, ...]  # flags that say whether there is a past
 
@@ -48,7 +48,7 @@ class DecoderInputs:
         places = np.arange(count) + (past if first is None else first)
         return {
             **{x.name: np.ones(x.shape(x.length or past + count), x.dtype) for x in self.masks},
-            **{x.name: places.astype(x.dtype).reshape(x.shape(count)) for x in self.positions},
+            **{x.name: places[: x.length].astype(x.dtype).reshape(x.shape(x.length or count)) for x in self.positions},
             **{x.name: np.zeros(x.shape(past), x.dtype) for x in self.pasts},
             **{name: np.array([past > 0]) for name in self.branches},
         }
@@ -64,10 +64,10 @@ def find_inputs(model: onnx.ModelProto) -> DecoderInputs:
         sizes = tuple(axis.dim_value if axis.HasField("dim_value") and axis.dim_value >= 0 else None for axis in axes)
         role = next((role for role, words in _NAMES.items() if re.search(words, value.name, re.IGNORECASE)), None)
         axis = len(sizes) - 1
-        if len(sizes) > 2 and role is None and not dtype.startswith(("int32", "int64", "bool")):
+        if len(sizes) > 2 and role != "mask" and not dtype.startswith(("int32", "int64", "bool")):
             open_axes = [i for i in range(1, len(sizes)) if sizes[i] is None and axes[i].dim_param not in batch_names]
             role, axis = "past", (open_axes or [len(sizes) - 2])[-1]
-        elif len(sizes) not in (1, 2):
+        elif len(sizes) not in (1, 2) and (sizes or role != "positions"):
             role = "other"
         elif role is None:
             role = "ids" if dtype.startswith(("int", "uint")) and not roles["ids"] else "other"

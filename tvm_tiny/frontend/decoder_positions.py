@@ -16,6 +16,7 @@ from .onnx_reference import open_session
 
 _POSITION = "tvm_tiny.position_ids"
 _READS_SHAPES = ("Reshape", "Expand", "Slice")  # what a slice takes is checked once the shapes are fixed
+_READS_MASKS = ("Add", "Attention", "DequantizeLinear", "Sub", "Where")
 _OPEN_PAST = "Export it with an open length for the past, or with position_ids as an input."
 
 
@@ -59,6 +60,11 @@ def tabulate_positions(model: onnx.ModelProto, inputs: DecoderInputs, context: i
         is_index = first.dtype.kind in "iu" and first.dtype.itemsize > 2
         if is_index and all(node.op_type in _READS_SHAPES for node in readers[name]):
             continue
+        if all(node.op_type in _READS_MASKS for node in readers[name]) and _is_two_valued(values):
+            if not is_same_shape and _slides(values):  # then the last position's mask tells the window
+                continue
+            if inputs.past_length and _hides_only_unfilled(values, inputs.past_length):
+                values = [first := np.full_like(first, first.flat[-1])]
         if is_same_shape and all(np.array_equal(value, first) for value in values):
             model.graph.initializer.append(onnx.numpy_helper.from_array(first, _rename(name, readers[name])))
         elif is_same_shape and not is_index:
@@ -71,6 +77,23 @@ def tabulate_positions(model: onnx.ModelProto, inputs: DecoderInputs, context: i
                 "which a static cache cannot. Export the model without past keys and values, with an open length."
             )
     return tables
+
+
+def _is_two_valued(values: list[np.ndarray]) -> bool:
+    return len({x for value in values for x in np.unique(value)[:3].tolist()}) <= 2
+
+
+def _slides(masks: list[np.ndarray]) -> bool:
+    """Whether each position's mask is the end of the last one's."""
+    return all(np.array_equal(mask, masks[-1][..., -1 - position :]) for position, mask in enumerate(masks))
+
+
+def _hides_only_unfilled(masks: list[np.ndarray], past: int) -> bool:
+    """Of a past of fixed length, in which each position fills one more place."""
+    return all(
+        mask.size == past + 1 and mask.shape[-1] == mask.size and np.sum(mask == masks[0].flat[-1]) == min(n, past) + 1
+        for n, mask in enumerate(masks)
+    )
 
 
 def _rename(name: str, readers: list[onnx.NodeProto]) -> str:

@@ -9,9 +9,11 @@ import onnx
 from tvm_tiny.errors import InputError
 
 from .decoder_inputs import DecoderInputs, Input, logits_name
+from .model import Reference
 from .onnx_reference import as_reference, open_session
 
 _Run = Callable[[np.ndarray], np.ndarray]  # from ids in the input's shape to logits
+_SHORT, _LONG, _LEAST_CHANGE = 3, 32, 0.01  # two lengths of a text, and a relative error that is not rounding
 
 
 def whole_sequences(run: _Run, ids: Input, samples: np.ndarray) -> list[np.ndarray]:
@@ -44,6 +46,21 @@ def run_whole(model: onnx.ModelProto, inputs: DecoderInputs, samples: Sequence[n
         return whole_sequences(run, inputs.ids, samples[0])
 
 
+def check_length_is_unseen(reference: Reference, context: int) -> None:
+    """What a model computes from its input's length became constants on import, so it is tried at two lengths."""
+    ids, count = np.arange(min(context, _LONG))[None, None] % 2, min(context - 1, _SHORT)
+    try:
+        short, long = (reference.run([x])[0][..., :count, :] for x in (ids[..., :count], ids))
+    except InputError:
+        return  # compiling does not otherwise need a model that onnxruntime can run
+    short, long = (np.where(np.isfinite(x), x, 0).astype(np.float64) for x in (short, long))
+    if np.linalg.norm(short - long) > max(reference.tolerance, _LEAST_CHANGE) * np.linalg.norm(long):
+        raise InputError(
+            "The model's logits for a position change with the length of the text, so a cache would change the "
+            "result. Take out what it computes from that length, or compile it without a context."
+        )
+
+
 def run_stepwise(model: onnx.ModelProto, inputs: DecoderInputs, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The outputs beside the logits are the next past, in order. A fixed past is masked where it is not yet filled."""
     fixed, length = inputs.past_length, samples[0].shape[-1]
@@ -71,5 +88,6 @@ def _steps(session: Any, wanted: list[str], inputs: DecoderInputs, tokens: np.nd
         for past, present in zip(inputs.pasts, presents, strict=False):
             newest = np.take(present, [-1], past.axis)
             joined = np.concatenate([pasts[past.name], newest], past.axis)
-            pasts[past.name] = np.delete(joined, 0, past.axis) if fixed else joined
+            is_whole = not fixed and present.shape[past.axis] > 1  # and perhaps without the oldest positions
+            pasts[past.name] = present if is_whole else np.delete(joined, 0, past.axis) if fixed else joined
     return np.stack(rows)

@@ -133,6 +133,17 @@ def _pow(node: OnnxNode) -> Any:
     return node.emit("CastLike", relax.op.power(base, node.emit("CastLike", node[1], base)), node[0])
 
 
+def _tile(node: OnnxNode) -> ir.Expr | None:
+    """As a broadcast, which attention reads in place: grouped queries repeat their keys so."""
+    repeats = literal(node[1]) if len(node.inputs) == 2 else None
+    if repeats is None:
+        return None
+    pairs = list(zip(repeats.tolist(), tensor_shape(node[0]), strict=True))
+    axes = [axis for count, size in pairs for axis in ((1, count), (size, size)) if axis != (1, 1)]
+    spread = relax.op.broadcast_to(relax.op.reshape(node[0], [old for old, _ in axes]), [new for _, new in axes])
+    return relax.op.reshape(spread, [count * size for count, size in pairs]) if axes else node[0]
+
+
 def _folding(operator: Callable[[Any, Any], ir.Expr]) -> Converter:
     """For any number of operands. TVM stacks them and reduces the stack."""
     return lambda node: functools.reduce(operator, node.inputs)
@@ -157,6 +168,7 @@ CONVERTERS: dict[str, Converter] = {
     "Pow": _pow,
     "RoiAlign": _roi_align,
     "Sum": _folding(relax.op.add),
+    "Tile": _tile,
     "com.microsoft.Gelu": lambda node: node.emit("Gelu", node[0]),
     **CONTROL_FLOW,
     **INDEXING,
