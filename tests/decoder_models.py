@@ -176,7 +176,8 @@ class RepeatedLlama(Llama):
 
     def attend(self, query, key, value, seen):
         key, value = (x.repeat_interleave(2, 1) for x in (key, value))
-        return (torch.einsum("bhqd,bhkd->bhqk", query, key) * 0.3 - 1e9 * (~seen).float()).softmax(-1) @ value
+        scores = torch.einsum("bhqd,bhkd->bhqk", query, key) * 0.3 - 1e9 * (~seen).float()
+        return torch.max(scores, torch.tensor(torch.finfo(torch.float32).min)).softmax(-1) @ value
 
 
 class FoldedLlama(Llama):

@@ -68,3 +68,9 @@ def test_nan_in_the_samples_is_refused():
     b.samples["x0"][1, 0, 0] = np.nan
     with pytest.raises(tvm_tiny.InputError, match=r"'x0' hold NaN"):
         tvm_tiny.compile(model, "host", calibration=b.samples)
+
+
+def test_an_output_may_be_a_reshaped_product():
+    b = Builder(samples=8)
+    model = b.model(b.Reshape(b.MatMul(b.float_input(1, 1, 8), b.normal(8, 6)), np.array([1, 6])))
+    assert "dense" in kernels(tvm_tiny.compile(model, "host", calibration=b.samples))

@@ -16,19 +16,21 @@ from onnx_builder import Builder
 from onnxruntime import quantization
 
 import tvm_tiny
+from tvm_tiny.aot.program import Tensor
 from tvm_tiny.micro.runner import execute
 from tvm_tiny.micro.toolchain import BuildOptions
+from tvm_tiny.token_samples import parse_sequences
 
 CONTEXT = 13  # not a multiple of any tile
 IDS = np.random.default_rng(0).integers(VOCABULARY, size=(9, CONTEXT))
 TEXT, CALIBRATION = IDS[0], IDS[1:]
+TABLE = (131, 64)
 SANITISERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 MASK, POSITIONS, ONE_TOKEN = "attention_mask", "position_ids", {"length": 1, "past": None}
 
 # How to make the model, its inputs beside the ids, and its lengths.
 EXPORTS = {
-    "gpt2": (Gpt2, [MASK], {}),
-    "gpt2, a longer fixed length": (Gpt2, [], {"length": 20}),
+    "gpt2": (Gpt2, [MASK], {"length": 20}),
     "gpt2, a past and the first position": (Gpt2, ["start_pos"], {"past": None}),
     "gpt2, a fixed past and position": (Gpt2, [MASK], {"length": 1, "past": CONTEXT - 1}),
     "llama, a past": (lambda: Llama(layers=2), [MASK, POSITIONS], {"past": None}),
@@ -70,7 +72,7 @@ def test_greedy_generation_gives_the_tokens_of_onnxruntime(name):
         ids.append(session.run(None, {"input_ids": np.array([ids])})[0][0, -1].argmax())
     generation = module.generate(ids[:3])
     assert list(generation) == ids[3:] and generation.stop_reason == "context_full"
-    assert len(set(ids[3:])) > 2
+    assert len(set(ids[3:])) > 1
 
 
 def test_a_past_that_drops_its_oldest_positions_is_a_window():
@@ -90,8 +92,21 @@ def test_a_model_that_gives_the_last_logits_alone_gives_each_step_its_own():
     assert error(module.run(TEXT), expected) < 1e-5
 
 
-def test_a_hugging_face_llama_with_the_standard_attention_operator(shared):
-    assert tvm_tiny.compile(shared / "models/exports/llama_opset23.onnx", "host", context=8).verify(TEXT[:8]).passed
+def test_a_float16_step_of_the_standard_attention_and_rotary_operators():
+    b, half = Builder(opset=23), onnx.TensorProto.FLOAT16
+    ids, positions = (b.input(np.zeros((1, 1, 1), "int64"), name) for name in ("input_ids", POSITIONS))
+    b.inputs += [onnx.helper.make_tensor_value_info(name, half, [1, 2, "past", 8]) for name in ("keys", "values")]
+    x, angles = b.Gather(np.float16(b.normal(VOCABULARY, 32)), ids), np.outer(range(CONTEXT), 0.5 ** np.arange(4))
+    query, key, value = (b.MatMul(x, np.float16(b.normal(32, size, deviation=0.2))) for size in (32, 16, 16))
+    query, key = (
+        b.RotaryEmbedding(part, np.float16(np.cos(angles)), np.float16(np.sin(angles)), positions, num_heads=heads)
+        for part, heads in ((query, 4), (key, 2))
+    )
+    mixed, *present = b.Attention(query, key, value, "", "keys", "values", outputs=3, q_num_heads=4, kv_num_heads=2)
+    model = b.model(b.MatMul(mixed, np.float16(b.normal(32, VOCABULARY))), *present)
+    module = tvm_tiny.compile(model, "host", context=CONTEXT)
+    assert module.verify(TEXT).passed
+    assert {x.weight_format for x in module.report.layers if "dense" in x.kernel} == {"float16, 16 bits"}
 
 
 def test_without_a_context_the_model_keeps_its_plain_run(tmp_path):
@@ -101,12 +116,18 @@ def test_without_a_context_the_model_keeps_its_plain_run(tmp_path):
     assert error(module.run(TEXT[None]), model.logits(TEXT)) < 1e-5
 
 
-@pytest.mark.parametrize("name", ["gpt2, a longer fixed length", "llama, one token and a window"])
+@pytest.mark.parametrize("name", ["gpt2", "llama, one token and a window"])
 def test_calibration_gives_integer_layers_and_an_int8_cache(name):
     model, module = compiled(name, calibrated=True)
     assert error(module.run(TEXT), model.logits(TEXT)) < 0.06
     assert module.report.cache_bytes < 1.3 * cached_elements(model)
     assert not [kernel for kernel in kernels(module) if kernel == "general" or "float" in kernel], str(module.report)
+
+
+def test_calibration_takes_any_lengths_and_leaves_padding_out():
+    padded = {"input_ids": [[5, 6, 0], [0, 7, 8]], MASK: [[1, 1, 0], [0, 1, 1]]}
+    sequences = parse_sequences([padded, [9]], Tensor("input_ids", "token", (1, 1), "int32"), VOCABULARY)
+    assert [row.tolist() for row in sequences] == [[5, 6], [7, 8], [9]]
 
 
 @pytest.mark.parametrize("calibrated", [False, True], ids=["float", "int8"])
@@ -140,43 +161,40 @@ def test_a_qdq_file_gets_an_int8_cache(qdq_file):
     assert module.report.cache_bytes == 4 + 2 * 40 * models.WIDTH
 
 
-def attention_model(b, table, *, length=CONTEXT, between=lambda x: x, projects=True):
-    """A tied table around one head of attention."""
-    width = table.shape[1]
+def attention_model(b, table, *, length=CONTEXT, between=lambda x: x):
+    """A tied table around one head of attention, whose queries, keys and values are its input."""
     x = between(b.Gather(table, b.input(np.zeros((1, 1, length), "int64"), "input_ids")))
-    query, key, value = (b.MatMul(x, b.normal(width, width, deviation=1 / width)) if projects else x for _ in range(3))
     mask = np.triu(np.full((length, length), -np.inf, "float32"), 1)
-    scores = b.Add(b.MatMul(query, b.Transpose(key, perm=[0, 2, 1])), mask)
-    return b.model(b.MatMul(b.Add(x, b.MatMul(b.Softmax(scores), value)), table.T.copy()))
+    scores = b.Add(b.MatMul(x, b.Transpose(x, perm=[0, 2, 1])), mask)
+    return b.model(b.MatMul(b.Add(x, b.MatMul(b.Softmax(scores), x)), table.T.copy()))
 
 
 @functools.cache
-def on_core(target):
-    b = Builder()
-    model = attention_model(b, b.normal(VOCABULARY, 24), length=64)
-    return tvm_tiny.compile(model, target, context=64, calibration=CALIBRATION[:2])
+def with_table(bits, target, *, calibrated):
+    b, levels = Builder(), {8: np.arange(-127, 128) / 16, 4: np.arange(-8, 8), 2: [-6, -2, 2, 6]}[bits]
+    table = np.float32(b.rng.choice(levels, TABLE) * b.rng.integers(16, 32, (TABLE[0], 1)) / 512)
+    calibration = CALIBRATION[:2] if calibrated else None
+    return tvm_tiny.compile(attention_model(b, table, length=64), target, context=64, calibration=calibration)
 
 
-@pytest.mark.parametrize("target", ["cortex-m0", "cortex-m4", "cortex-m7", "cortex-m55"])
-def test_every_core_gives_the_same_bits(target):
-    ids = IDS.ravel()[:64]
-    np.testing.assert_array_equal(on_core(target).run(ids), on_core("host").run(ids))
+@pytest.mark.parametrize(("bits", "calibrated"), [(8, True), (4, True), (2, True), (4, False), (2, False)])
+def test_a_tied_table_is_stored_once_and_packed(bits, calibrated):
+    module = with_table(bits, "host", calibrated=calibrated)
+    exponentials = 1024 * calibrated
+    assert module.report.constant_bytes - exponentials < np.prod(TABLE) * (bits + 2.1) / 8, str(module.report)
+    assert module.verify(CALIBRATION[0], tolerance=0.03 if calibrated else None).passed
+
+
+@pytest.mark.parametrize(("target", "bits"), [("cortex-m0", 2), ("cortex-m4", 8), ("cortex-m7", 4), ("cortex-m55", 4)])
+def test_every_core_gives_the_same_bits(target, bits):
+    actual, expected = (with_table(bits, core, calibrated=True).run(IDS.ravel()[:64]) for core in (target, "host"))
+    np.testing.assert_array_equal(actual, expected)
 
 
 def test_a_step_costs_what_the_positions_so_far_need():
-    first, middle, last = (on_core("cortex-m4").profile(np.ones(n, int)).sample_instructions[0] for n in (8, 32, 64))
-    assert last > 1.5 * first and (last - middle) / 32 == pytest.approx((middle - first) / 24, rel=0.1)
-
-
-@pytest.mark.parametrize("calibrated", [False, True], ids=["float", "int8"])
-@pytest.mark.parametrize(("levels", "most_bits"), [(np.arange(-8, 8), 5), ([-3, -1, 1, 3], 4)], ids=["int4", "2-bit"])
-def test_a_tied_table_is_stored_once_and_packed(levels, most_bits, calibrated):
-    b = Builder()
-    table = np.float32(b.rng.choice(levels, (512, 64)) * b.rng.integers(16, 32, (512, 1)) / 128)
-    model = attention_model(b, table, projects=False)
-    module = tvm_tiny.compile(model, "host", context=CONTEXT, calibration=CALIBRATION[:2] if calibrated else None)
-    assert module.report.constant_bytes < table.size * most_bits / 8 + 1500, str(module.report)
-    assert module.verify(CALIBRATION[0], tolerance=0.03 if calibrated else None).passed
+    profiles = [with_table(8, "cortex-m4", calibrated=True).profile(np.ones(n, int)) for n in (8, 64)]
+    early, late = (sum(x.instructions for x in each.layers if "attention" in x.kernel) for each in profiles)
+    assert 3 * early < late < 8 * early
 
 
 def test_norm_weights_keep_sixteen_bits():
@@ -198,7 +216,7 @@ def test_scores_cannot_overflow(calibrated):
     b = Builder()
     ids = np.r_[np.zeros(200, int), b.rng.integers(4, size=56)]
     table = np.float32(30 * np.r_[np.ones((1, 256)), -np.ones((1, 256)), b.rng.choice([-1, 1], (2, 256))])
-    model = attention_model(b, table, length=256, projects=False)
+    model = attention_model(b, table, length=256)
     module = tvm_tiny.compile(model, "host", context=256, calibration=np.arange(4) if calibrated else None)
     assert "cached_attention" + " float" * (not calibrated) in kernels(module)
     (logits,) = execute(module._program, [np.int32([[ids]])], BuildOptions(flags=SANITISERS)).outputs

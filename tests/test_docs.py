@@ -1,4 +1,4 @@
-"""Runs the code in the docs: a page's Python and shell blocks in order, in a folder with a model and samples.
+"""Runs the code in the docs: a page's Python and shell blocks in order, in a folder with models and samples.
 
 A block after `<!-- file: NAME -->` is written to that file instead.
 """
@@ -14,6 +14,7 @@ import onnx
 import pytest
 import tflite_builder
 from onnx_builder import Builder
+from text_models import byte_model, byte_tokenizer
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "examples").glob("*/*.md"))]
@@ -34,6 +35,8 @@ def write_models(folder):
     x, weights = b.input(1, 8, name="x"), b.weights(4, 8)
     b.FULLY_CONNECTED(x, weights, b.bias(x, weights, 4), shape=(1, 4))
     b.save(folder / "model.tflite")
+    onnx.save(byte_model(), folder / "decoder.onnx")
+    byte_tokenizer(folder / "tokenizer.json")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if samples_of(page)], ids=lambda page: page.name)

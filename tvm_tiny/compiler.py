@@ -172,7 +172,9 @@ def _finish(
     interface: Program, companions: Sequence[Companion], hooks: Hooks, options: Options, module: tvm.ir.IRModule
 ) -> Emitted:
     lowered = lowering_passes(options, hooks)(module)
-    emitted = emit(PutPrefillFirst()(lowered) if interface.decoder else lowered, interface)
+    if interface.decoder:
+        lowered = tvm.ir.transform.Sequential([PutPrefillFirst()])(lowered)
+    emitted = emit(lowered, interface)
     return functools.reduce(lambda so_far, companion: companion.added_to(so_far), companions, emitted)
 
 

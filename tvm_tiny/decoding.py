@@ -17,12 +17,13 @@ from .relay_passes.decoding.attach_cache import AttachCache
 from .relay_passes.decoding.fuse_head import FuseHead, tied_table
 from .relay_passes.decoding.one_position import Step, one_position
 from .relay_passes.decoding.step_samples import step_samples
+from .relay_passes.decoding.widen_halves import widen_halves
 from .relay_passes.errors import ModelError
 from .relay_passes.fold_constants import FoldConstants
 from .relay_passes.kept_layers import check_layer_names
 from .relay_passes.move_data_as_int8 import MoveDataAsInt8
 from .stages import Hooks
-from .token_samples import parse_token_ids
+from .token_samples import parse_sequences
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,9 @@ class LanguageModel:
 
     def sequences(self, samples: object, ids: Tensor) -> list[np.ndarray]:
         """Calibration samples, which may differ in length. One that is longer than the context is cut in pieces."""
-        is_list = isinstance(samples, list | tuple) and samples and not any(map(np.isscalar, samples))
-        parts = samples if isinstance(samples, list | tuple) and is_list else [samples]
-        arrays = [parse_token_ids(part, ids, 2**31, self.step.vocabulary).arrays[0] for part in parts]
-        rows = [row.reshape(-1) for array in arrays for row in array]
+        rows = parse_sequences(samples, ids, self.step.vocabulary)
+        if not any(map(len, rows)):
+            raise InputError("The calibration samples are all padding. Give a mask of 1 for each token.")
         return [row[start : start + self.context] for row in rows for start in range(0, len(row), self.context)]
 
     def fused(self, options: Options, sequences: Sequence[np.ndarray] | None, hooks: Hooks) -> ir.IRModule:
@@ -85,7 +85,8 @@ def read_language_model(
 
 def _as_step(source: DecoderModel, context: int, options: Options, hooks: Hooks) -> LanguageModel:
     check_layer_names(source.model.module, options.keep_float)
-    step = one_position(canonical_passes(hooks)(source.model.module), source.tables, context)
+    step = one_position(canonical_passes(hooks)(widen_halves(source.model.module)), source.tables, context)
     if source.check:  # only now, since the graph gives the better reason where it has one
         source.check()
-    return LanguageModel(source.model, dataclasses.replace(step, module=FoldConstants()(step.module)), context)
+    folded = ir.transform.Sequential([FoldConstants()])(step.module)
+    return LanguageModel(source.model, dataclasses.replace(step, module=folded), context)

@@ -36,6 +36,23 @@ def parse_token_ids(samples: object, tensor: Tensor, context: int, vocab_size: i
     return parsed
 
 
+def parse_sequences(samples: object, tensor: Tensor, vocab_size: int) -> list[np.ndarray]:
+    """Of any lengths, for calibration. A mask beside the ids marks the padding, which is left out."""
+    if isinstance(samples, str | os.PathLike):
+        samples = load_samples(Path(samples), None)
+    if isinstance(samples, list | tuple) and samples and not any(map(np.isscalar, samples)):
+        return [row for part in samples for row in parse_sequences(part, tensor, vocab_size)]
+    masks = []
+    if isinstance(samples, Mapping):
+        masks = [np.asarray(samples[name]) for name in samples if "mask" in str(name)]
+        samples = {name: samples[name] for name in samples if not any(x in str(name) for x in ("mask", "position"))}
+    ids = parse_token_ids(samples, tensor, 2**31, vocab_size).arrays[0][:, 0]
+    if any(mask.size != ids.size for mask in masks):
+        raise InputError("The mask of the calibration samples differs from their ids in size. Give one entry a token.")
+    is_token = np.all([np.ones(ids.shape), *(mask.reshape(ids.shape) for mask in masks)], 0)
+    return [row[kept] for row, kept in zip(ids, is_token, strict=True)]
+
+
 def require_in_context(count: int, context: int) -> None:
     if count > context:
         raise InputError(

@@ -32,7 +32,8 @@ def fold_static(module: ir.IRModule) -> ir.IRModule:
     """It leaves the weights of products and lookups, which would grow. It also drops an empty past."""
     module = with_main(module, rewrite(module["main"], _without_empty_parts))
     graph = Graph(module["main"])
-    signals, wanted = dependants(graph, list(graph.function.params)), {}
+    signals = dependants(graph, list(graph.function.params))
+    wanted: dict[ir.Expr, None] = {}
     for variable, value in graph.bindings.items():
         if variable in signals and operator_name(value) not in ("matmul", "take"):
             for used in variables_in(value):

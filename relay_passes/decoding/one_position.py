@@ -45,7 +45,7 @@ from .fold_static import dependants, fold_static
 from .past import joined_pasts
 from .position_axis import PositionAxis
 from .position_tables import constant_for_position, row_for_position
-from .respell_masks import respell_masks
+from .respell_attention import respell_attention
 
 _REDUCTIONS = ("sum", "mean", "max", "min", "prod", "variance", "std")
 _ALONG_ONE_AXIS = ("nn.softmax", "nn.log_softmax", "cumsum", "flip", "repeat", "split", "concat")
@@ -68,7 +68,7 @@ def one_position(module: ir.IRModule, tables: Mapping[str, np.ndarray], context:
     """`main` takes ids first and returns logits first. Its other inputs are rows of `tables`, or else a past."""
     graph = Graph(module["main"])
     pasts = [x for x in graph.function.params[1:] if x.name not in tables]
-    module = respell_masks(fold_static(module))
+    module = respell_attention(fold_static(module))
     rewriter = _Rewriter(Graph(module["main"]), [x.name for x in pasts], tables, context)
     main = rewriter.finish().with_attr("global_symbol", "main")
     return Step(with_main(module, main), tuple(rewriter.attentions), rewriter.vocabulary)

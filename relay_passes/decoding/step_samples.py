@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from tvm import ir
 
 from tvm_tiny.relay_passes.composite import called_operators
 from tvm_tiny.relay_passes.errors import ModelError
@@ -32,7 +33,8 @@ def step_samples(step: Step, sequences: Sequence[np.ndarray]) -> StepSamples:
     positions = np.concatenate([np.arange(len(ids), dtype=np.int32) for ids in sequences])[:, None]
     if not step.attentions:
         return StepSamples((tokens, positions), ())
-    module = AttachCache(step.attentions, max(map(len, sequences)), keep_float=["*"])(step.module)
+    in_float = AttachCache(step.attentions, max(map(len, sequences)), keep_float=["*"])
+    module = ir.transform.Sequential([in_float])(step.module)
     graph = Graph(module["main"])
     operators = called_operators(module, graph)
     writes = [x for x, operator in operators.items() if isinstance(operator, CacheWrite)]

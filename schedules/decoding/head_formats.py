@@ -116,7 +116,7 @@ class _Tiled(HeadFormat):
                 count: T.int32 = T.min(rows - first, _TILED_BLOCK)
                 multiply(vector[0], matrix[tiles.row_place(first)], sums[0], count + ROWS - 1 >> 2, 0)
                 for n in range(count):
-                    finish(first + n, sums[n] - excess + (offsets[first + n] if is_narrow else 0))
+                    finish(first + n, sums[n] - excess + (0 if offsets is None else offsets[first + n]))
 
         return layer.body
 

@@ -11,7 +11,7 @@ import onnx
 from tvm_tiny.errors import InputError
 
 from .decoder_inputs import DecoderInputs
-from .onnx_node import describe_node
+from .onnx_node import STANDARD_DOMAINS, describe_node
 from .onnx_reference import open_session
 
 _POSITION = "tvm_tiny.position_ids"
@@ -30,7 +30,7 @@ def free_baked_position(model: onnx.ModelProto, past: int) -> None:
         for node in graph.node
         if node.op_type == "DequantizeLinear" and node.input[0] in constants
     }
-    added = []
+    added: list[onnx.NodeProto] = []
     for node in graph.node:
         if node.op_type != "Gather" or not all(name in constants for name in node.input) or past < 2:
             continue
@@ -53,6 +53,7 @@ def free_baked_position(model: onnx.ModelProto, past: int) -> None:
 
 def tabulate_positions(model: onnx.ModelProto, inputs: DecoderInputs, context: int) -> dict[str, np.ndarray]:
     """Gives the model a new input for each tensor that follows the position. Returns their values [context, ...]."""
+    _look_up_angles(model.graph)
     readers = _positional_reads(model.graph, inputs)
     tables = {}
     for name, values in _evaluate(model, inputs, list(readers), context).items():
@@ -77,6 +78,16 @@ def tabulate_positions(model: onnx.ModelProto, inputs: DecoderInputs, context: i
                 "which a static cache cannot. Export the model without past keys and values, with an open length."
             )
     return tables
+
+
+def _look_up_angles(graph: onnx.GraphProto) -> None:
+    """RotaryEmbedding may be given its rows of the tables in place of the positions, and rows can be tabulated."""
+    for index, node in reversed(list(enumerate(graph.node))):
+        if node.op_type == "RotaryEmbedding" and node.domain in STANDARD_DOMAINS and any(node.input[3:]):
+            positions = node.input.pop()
+            for place, kind in ((1, "cosines"), (2, "sines")):
+                table, node.input[place] = node.input[place], f"{node.output[0]} {kind}"
+                graph.node.insert(index, onnx.helper.make_node("Gather", [table, positions], [node.input[place]]))
 
 
 def _is_two_valued(values: list[np.ndarray]) -> bool:
