@@ -4,8 +4,7 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-from tvm_tiny.models import EmbBERT, EmbBERTPretraining  # noqa: E402
-from tvm_tiny.models.embbert_memory import paper_memory  # noqa: E402
+from tvm_tiny.models import EmbBERT, EmbBERTPretraining, count_embbert_memory  # noqa: E402
 
 
 @pytest.fixture
@@ -27,11 +26,11 @@ def test_the_memory_formulas_count_the_models_own_weights(expansion: int) -> Non
     sizes = {"vocab_size": 50, "window": 9, "width": 12, "embedding_width": 5, "kernel_size": 7, "expansion": expansion}
     model = EmbBERT(num_segments=2, **sizes)
     counted = [x for name, x in model.named_parameters() if (x.ndim > 1 or "norm" in name) and "classifier" not in name]
-    assert paper_memory(**sizes).weights == sum(x.numel() for x in counted)
+    assert count_embbert_memory(**sizes).weights == sum(x.numel() for x in counted)
 
 
 def test_the_memory_formulas_against_the_papers_table_2() -> None:
-    embbert, embedder = paper_memory(), paper_memory(width=320, embedding_width=32, num_encoders=0)
+    embbert, embedder = count_embbert_memory(), count_embbert_memory(width=320, embedding_width=32, num_encoders=0)
     # The activations agree with the table's 131 K.
     assert round(embbert.activations, -3) == 131_000
     # The weights do not: the table has 357 K and 293 K, which seem to include what the text leaves out, as biases.

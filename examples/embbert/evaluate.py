@@ -36,7 +36,7 @@ def main() -> None:
     # Integer results are the same on every target, and the host is far quicker than an emulator.
     accuracy = percent_right(compile_example("host").run(samples), labels)
     measured = compile_example("cortex-m7").profile({name: array[:1] for name, array in samples.items()})
-    print(f"{len(labels)} test sentences. RAM and flash are those of the Cortex-M7 build, at the full window.")
+    print(f"{len(labels)} test sentences. RAM and flash are those of the Cortex-M7 build, without the tokenizer.")
     figures = {
         "accuracy": accuracy,
         "float_accuracy": percent_right(float_logits(samples), labels),

@@ -23,8 +23,8 @@ WARM_UP = 60  # steps
 WEIGHT_DECAY = 0.5
 DROPOUT = 0.1
 AVERAGING = 0.995  # what each step leaves of the running average of the weights, which is the model that is scored
-LEAST_GAIN = 0.003  # an epoch that lowers the perplexity by a smaller share halves the rate
-PATIENCE = 4  # epochs without a new best, after which training ends
+LEAST_GAIN = 0.01  # an epoch that lowers the perplexity by a smaller share halves the rate
+PATIENCE = 2  # epochs without a new best, after which training ends
 
 
 def main() -> None:

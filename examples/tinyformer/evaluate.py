@@ -9,18 +9,24 @@ import onnxruntime
 
 import tvm_tiny
 
-HERE = Path(__file__).resolve().parent
-MODEL = HERE / "model.onnx"
+MODEL = Path(__file__).resolve().parent / "model.onnx"
 RAM, FLASH = "120K", "1M"
+FILES = {"train": ("train.npz", "data_batch_1.bin"), "test": ("test.npz", "test_batch.bin")}
+CALIBRATION_IMAGES = 256  # from the start of the training split
 
 
-def read_test_images(folder: Path) -> tuple[np.ndarray, np.ndarray]:
-    """uint8 [count, 32, 32, 3], and the labels."""
-    if (folder / "test.npz").is_file():
-        with np.load(folder / "test.npz") as stored:
-            return stored["x"], stored["y"].reshape(-1)
-    records = np.fromfile(folder / "test_batch.bin", np.uint8).reshape(-1, 3073)
-    return records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), records[:, 0]
+def read_split(folder: Path, split: str) -> tuple[np.ndarray, np.ndarray]:
+    """float32 [count, 32, 32, 3] from 0 to 1, and the labels."""
+    arrays, batch = (folder / name for name in FILES[split])
+    if arrays.is_file():
+        with np.load(arrays) as stored:
+            pixels, labels = stored["x"], stored["y"].reshape(-1)
+    elif batch.is_file():
+        records = np.fromfile(batch, np.uint8).reshape(-1, 3073)
+        pixels, labels = records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), records[:, 0]
+    else:
+        raise SystemExit(f"{folder} has neither {arrays.name} nor {batch.name}. Give the folder of the CIFAR-10 data.")
+    return pixels.astype(np.float32) / 255, labels
 
 
 def percent_right(logits: object, labels: np.ndarray) -> float:
@@ -29,13 +35,14 @@ def percent_right(logits: object, labels: np.ndarray) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds test.npz or test_batch.bin")
-    folder = parser.parse_args().data
-    folder = folder / "cifar10" if (folder / "cifar10").is_dir() else folder
-    if not any((folder / name).is_file() for name in ("test.npz", "test_batch.bin")):
-        parser.error(f"{folder} has neither test.npz nor test_batch.bin. Give the folder of the CIFAR-10 data.")
-    pixels, labels = read_test_images(folder)
-    images, calibration = pixels.astype(np.float32) / 255, HERE / "calibration.npz"
+    parser.add_argument("data", type=Path, help="the folder of train.npz and test.npz, or of the binary batches")
+    parser.add_argument("--images", type=int, help="score only this many, from the start")
+    arguments = parser.parse_args()
+    if arguments.images is not None and arguments.images < 1:
+        parser.error("give at least one image")
+    folder = arguments.data / "cifar10" if (arguments.data / "cifar10").is_dir() else arguments.data
+    calibration = read_split(folder, "train")[0][:CALIBRATION_IMAGES]
+    images, labels = (array[: arguments.images] for array in read_split(folder, "test"))
 
     # Integer results are the same on every target, and the host is far quicker than an emulator.
     logits = tvm_tiny.compile(MODEL, "host", calibration=calibration).run(images)

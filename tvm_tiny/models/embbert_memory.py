@@ -31,7 +31,7 @@ def _encoder(window: int, width: int, kernel_size: int, expansion: int) -> Count
     return Counts(sum(block.weights for block in blocks), max(block.activations for block in blocks))
 
 
-def paper_memory(
+def count_embbert_memory(
     *,
     vocab_size: int = 8192,
     window: int = 256,
