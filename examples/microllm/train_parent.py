@@ -1,7 +1,6 @@
 """Trains the float parent until validation stops improving: python train_parent.py DATA_FOLDER OUTPUT.onnx"""
 
 import argparse
-import copy
 import itertools
 import math
 import time
@@ -38,7 +37,7 @@ def main() -> None:
     model = GPT(dropout=DROPOUT)
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(AVERAGING))
     optimiser, steps = Optimiser(model, WEIGHT_DECAY), len(train) // (BATCH * CONTEXT)
-    rate, best, best_epoch, best_model = RATE, math.inf, 0, model
+    rate, best, best_epoch = RATE, math.inf, 0
     print("epoch,rate,training_perplexity,validation_perplexity,cpu_seconds")
     for epoch in itertools.count(1):
         total = 0.0
@@ -55,10 +54,10 @@ def main() -> None:
         if score > best * (1 - LEAST_GAIN):
             rate /= 2
         if score < best:
-            best, best_epoch, best_model = score, epoch, copy.deepcopy(average.module)
+            best, best_epoch = score, epoch
+            model_files.save(average.module, arguments.output)
         if epoch == best_epoch + PATIENCE:
             break
-    model_files.save(best_model, arguments.output)
 
 
 if __name__ == "__main__":
