@@ -21,7 +21,7 @@ def test_the_demo_classifies_its_sentences_with_all_three_weight_formats(cortex_
 
 def test_embbert_keeps_its_accuracy_within_its_memory(shared, cortex_m_tools):
     figures = json.loads(run("embbert/evaluate.py", shared / "data/snips").splitlines()[-1])
-    assert figures["accuracy"] >= max(96.5, figures["float_accuracy"] - 0.5)
+    assert figures["accuracy"] >= max(97.5, figures["float_accuracy"] - 0.5)
     assert figures["ram_bytes"] <= 112 * 1024 and figures["flash_bytes"] <= 440 * 1024
 
 
