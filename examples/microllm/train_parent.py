@@ -23,7 +23,8 @@ WEIGHT_DECAY = 0.5
 DROPOUT = 0.1
 AVERAGING = 0.995  # what each step leaves of the running average of the weights, which is the model that is scored
 LEAST_GAIN = 0.01  # an epoch that lowers the perplexity by a smaller share halves the rate
-PATIENCE = 2  # epochs without a new best, after which training ends
+LAST_GAIN = 0.001  # and one that lowers it by less than this, once the rate is spent, is the last
+SPENT_RATE = RATE / 100
 
 
 def main() -> None:
@@ -37,7 +38,7 @@ def main() -> None:
     model = GPT(dropout=DROPOUT)
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(AVERAGING))
     optimiser, steps = Optimiser(model, WEIGHT_DECAY), len(train) // (BATCH * CONTEXT)
-    rate, best, best_epoch = RATE, math.inf, 0
+    rate, best = RATE, math.inf
     print("epoch,rate,training_perplexity,validation_perplexity,cpu_seconds")
     for epoch in itertools.count(1):
         total = 0.0
@@ -51,13 +52,14 @@ def main() -> None:
         assert isinstance(average.module, GPT)
         score = perplexity(average.module, validation)
         print(f"{epoch},{rate:.2g},{math.exp(total / steps):.3f},{score:.3f},{time.process_time():.0f}", flush=True)
-        if score > best * (1 - LEAST_GAIN):
-            rate /= 2
-        if score < best:
-            best, best_epoch = score, epoch
+        gain = 1 - score / best
+        if gain > 0:
+            best = score
             model_files.save(average.module, arguments.output)
-        if epoch == best_epoch + PATIENCE:
+        if gain < LAST_GAIN and rate < SPENT_RATE:
             break
+        if gain < LEAST_GAIN:
+            rate /= 2
 
 
 if __name__ == "__main__":
