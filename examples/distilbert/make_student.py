@@ -132,7 +132,6 @@ def make_student(options: argparse.Namespace) -> None:
     key = _digest((options.output / "model.onnx").read_bytes(), *calibration.values(), *inputs.values())
     scores = options.output / f"scores-{key[:16]}.pt"
     predicted = run_in_parts(module, inputs, Checkpoint(scores, lambda _version: {})).argmax(1)
-    scores.unlink()
     teacher_predicted = teacher(texts).argmax(1).numpy()
     figures = {
         "accuracy": round(100 * float(np.mean(predicted == labels)), 2),
@@ -142,6 +141,7 @@ def make_student(options: argparse.Namespace) -> None:
         "ram_bytes": module.report.ram_bytes,
     }
     write_files({options.output / "figures.json": f"{json.dumps(figures)}\n".encode()})
+    scores.unlink()
     print(json.dumps(figures))
 
 
