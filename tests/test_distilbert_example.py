@@ -47,7 +47,7 @@ def test_a_student_is_compiled_in_its_formats_and_scored(example, folder, tmp_pa
     assert example("make_student").main(command("sparse", folder, tmp_path)) == 0
     report = tvm_tiny.load(tmp_path / "model.tar").report
     formats = [layer.weight_format for layer in report.layers]
-    assert "int4" in formats[0] and sum("block-sparse" in each for each in formats) == 6
+    assert "int4" in formats and sum("block-sparse" in each for each in formats) == 6
     figures = json.loads((tmp_path / "figures.json").read_text())
     assert figures["agreement"] >= 90 and figures["flash_bytes"] == report.flash_bytes
 

@@ -6,12 +6,15 @@ import tvm_tiny
 
 
 def model_with_an_outlier():
-    """One huge channel of `wild` takes the whole int8 range, and `after` ignores that channel."""
+    """One huge channel of `wild` takes the whole int8 range, and `after` ignores that channel.
+
+    They are convolutions, since the compiler levels the channels between dense layers by itself.
+    """
     b = Builder(samples=16)
-    y = b.MatMul(b.float_input(4, 16), b.normal(16, 16), name="before")
-    y = b.MatMul(y, b.normal(16, 16) * np.float32([500] + [1] * 15), name="wild")
-    y = b.MatMul(y, b.normal(16, 16) * np.float32([0] + [1] * 15)[:, None], name="after")
-    return b.model(b.MatMul(y, b.normal(16, 8), name="last")), b.samples
+    y = b.Conv(b.float_input(1, 16, 10), b.normal(16, 16, 3), name="before")
+    y = b.Conv(y, b.normal(16, 16, 3) * np.float32([500] + [1] * 15)[:, None, None], name="wild")
+    y = b.Conv(y, b.normal(16, 16, 3) * np.float32([0] + [1] * 15)[:, None], name="after")
+    return b.model(b.Conv(y, b.normal(8, 16, 3), name="last")), b.samples
 
 
 def test_verify_names_the_layer_where_the_error_grows(capsys):

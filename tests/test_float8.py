@@ -7,7 +7,6 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-from harness import kernels  # noqa: E402
 from torch import nn  # noqa: E402
 
 import tvm_tiny  # noqa: E402
@@ -69,7 +68,7 @@ def test_the_published_embbert_takes_under_781_kb(tmp_path):
     samples, expected = {name: x.numpy() for name, x in inputs.items()}, model.eval()(**inputs)
     np.testing.assert_allclose(onnxruntime.InferenceSession(path).run(None, samples)[0], expected, atol=2e-3)
     module = tvm_tiny.compile(path, "cortex-m7")
-    assert sum(kernel.startswith("attention FP16") for kernel in kernels(module)) == 4
+    assert sum(layer.kernel.startswith("attention FP16") for layer in module.report.layers) == 4
     np.testing.assert_allclose(np.reshape(module.run(samples), expected.shape), expected, atol=2e-3)
     measured = module.profile(samples)
     assert measured.flash_bytes + measured.ram_bytes < 781_000

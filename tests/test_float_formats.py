@@ -155,7 +155,7 @@ def test_casts_to_and_from_fp16_go_into_the_kernels():
     module = tvm_tiny.compile(
         b.model(shared, b.MatMul(rounded(shared), b.normal(7, 3)), b.Cast(activated, to=1)), "host"
     )
-    tuned = sorted(" ".join(kernel.split()[:2]) for kernel in kernels(module) if "FP16" in kernel)
+    tuned = sorted(" ".join(layer.kernel.split()[:2]) for layer in module.report.layers if "FP16" in layer.kernel)
     assert tuned[:3] == ["activation FP16", "dense FP16", "dense FP16"] and tuned[3:] == ["depthwise FP16"]
     assert module.verify(b.samples, tolerance=1e-3).passed
 
