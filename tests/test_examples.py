@@ -28,3 +28,9 @@ def test_embbert_keeps_its_accuracy_within_its_memory(shared, cortex_m_tools):
 def test_the_keyword_spotter_becomes_verified_sources(shared, cortex_m_tools, tmp_path):
     printed = run("keyword_spotting/build_firmware.py", shared / "models/mlperf-tiny/kws_ref_model.tflite", tmp_path)
     assert "PASSED" in printed and "tvmgen_kws_run" in (tmp_path / "codegen/host/include/tvmgen_kws.h").read_text()
+
+
+def test_tinyformer_keeps_its_accuracy_within_its_memory(shared, cortex_m_tools):
+    figures = json.loads(run("tinyformer/evaluate.py", shared / "data/cifar10", "--images", "300").splitlines()[-1])
+    assert figures["accuracy"] >= max(80, figures["float_accuracy"] - 2)
+    assert figures["ram_bytes"] <= 120 * 1024 and figures["flash_bytes"] <= 1024 * 1024

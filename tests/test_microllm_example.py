@@ -62,7 +62,7 @@ def test_the_cheap_loss_has_the_gradient_of_cross_entropy(example, parent, monke
 def test_the_recipe_gives_a_narrower_decoder_in_2_bits_that_compiles_to_its_perplexity(example, parent, tmp_path):
     recipe, ids = example("recipe"), torch.randint(64, (300,))
     steps = {"prunings": 2, "pruning_steps": 4, "float_steps": 2, "quantised_steps": 4, "refining_steps": 2}
-    rates = {"rate": 1e-3, "refining_rate": 1e-4, "weight_decay": 0.1, "uses_muon": True}
+    rates = {"rate": 1e-3, "refining_rate": 1e-4, "pull": 4.0, "weight_decay": 0.1, "uses_muon": True}
     lessons = example("teaching").Lessons(parent, ids, 4, 2, 0.2)
     student = recipe.compress_model(parent, lessons, recipe.Recipe(0.5, 0.5, batch=2, **steps, **rates))
     assert student.layers[0].attention_output.weight.shape == (64, 32)

@@ -19,10 +19,11 @@ RECIPE = Recipe(
     pruning_steps=500,
     float_steps=500,
     quantised_steps=6000,
-    refining_steps=1000,
+    refining_steps=10_000,
     batch=16,
     rate=2e-3,
-    refining_rate=2e-4,
+    refining_rate=1e-3,
+    pull=4.0,
     weight_decay=0.1,
     uses_muon=True,
 )

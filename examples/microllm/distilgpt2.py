@@ -57,6 +57,7 @@ def main() -> None:
         batch=BATCH,
         rate=4e-4,
         refining_rate=5e-5,
+        pull=0.0,
         weight_decay=0.0,
         uses_muon=False,  # at this width its orthogonalisation costs more than a small batch does
     )

@@ -12,6 +12,7 @@ from torch.nn.utils import parametrize
 from training import Optimiser
 
 from tvm_tiny import compress
+from tvm_tiny.compress.layers import latent_weight
 from tvm_tiny.models import GPT
 
 _FIRST_SPARSITY = 0.1
@@ -30,6 +31,7 @@ class Recipe:
     batch: int  # windows
     rate: float
     refining_rate: float
+    pull: float  # towards each weight's rounded value, as a multiple of the rate, at the end of refining
     weight_decay: float
     uses_muon: bool
 
@@ -38,14 +40,16 @@ def compress_model(parent: GPT, lessons: Lessons, recipe: Recipe, score: Callabl
     """Returns the student. `score` is printed after each phase, and decides nothing."""
     student = copy.deepcopy(parent).train()
 
-    def train(name: str, steps: int, first_rate: float, last_rate: float) -> Iterator[int]:
-        """Yields how many steps are done, after each. The rate falls in a straight line."""
-        optimiser = Optimiser(student, recipe.weight_decay, recipe.uses_muon)
+    def train(name: str, steps: int, first_rate: float, last_rate: float, pull: float = 0) -> Iterator[int]:
+        """Yields how many steps are done, after each. The rate falls in a straight line. A pull replaces decay."""
+        optimiser = Optimiser(student, 0 if pull else recipe.weight_decay, recipe.uses_muon)
         for step in range(steps):
             with parametrize.cached():
                 loss = lessons.loss(student, recipe.batch)
-            rate = first_rate + (last_rate - first_rate) * step / steps
-            optimiser.step(loss, rate * min((step + 1) / (_WARM_UP * steps), 1))
+            rate = (first_rate + (last_rate - first_rate) * step / steps) * min((step + 1) / (_WARM_UP * steps), 1)
+            optimiser.step(loss, rate)
+            if pull:
+                _settle(student, rate * pull * (step / steps) ** 2)
             yield step + 1
         scored = f", validation perplexity {score(student):.3f}" if score else ""
         print(f"{name}: {steps} steps, {time.process_time():.0f} CPU seconds so far{scored}", flush=True)
@@ -53,9 +57,9 @@ def compress_model(parent: GPT, lessons: Lessons, recipe: Recipe, score: Callabl
     _prune(student, recipe, train("pruning", recipe.pruning_steps, recipe.rate, recipe.rate))
     list(train("recovery in float", recipe.float_steps, recipe.rate, recipe.rate))
     _quantise(student)
-    list(train("2-bit training", recipe.quantised_steps, recipe.rate, recipe.refining_rate))
+    list(train("2-bit training", recipe.quantised_steps, recipe.rate, recipe.rate / 10))
     compress.refine_centroids(student)
-    list(train("refining the centroids", recipe.refining_steps, recipe.refining_rate, 0))
+    list(train("refining the centroids", recipe.refining_steps, recipe.refining_rate, 0, recipe.pull))
     return compress.finalise(student).eval()
 
 
@@ -83,6 +87,14 @@ def centre_tokens(model: GPT) -> None:
     shared = model.tokens.weight.mean(0)
     model.tokens.weight -= shared
     model.positions.weight += shared
+
+
+@torch.no_grad()
+def _settle(student: GPT, share: float) -> None:
+    """Straight-through training leaves a quarter of the weights flipping at a border. This makes them choose."""
+    for layer in student.modules():
+        if isinstance(layer, nn.Linear | nn.Embedding):
+            latent_weight(layer).lerp_(layer.weight, share)
 
 
 def _quantise(student: GPT) -> None:

@@ -13,6 +13,7 @@ from tvm_tiny.compress.precision import fast_products
 from tvm_tiny.models import GPT
 
 _SCORED_AT_ONCE = 2**21  # logits
+_CENTROID_PACE = 0.2  # of the rate, since a centroid moves many weights at once
 
 
 def random_windows(ids: Tensor, count: int) -> Tensor:
@@ -44,7 +45,8 @@ class Optimiser:
         rest = [parameter for parameter in model.parameters() if all(parameter is not each for each in matrices)]
         groups = [
             {"params": [each for each in rest if each.ndim == 2], "weight_decay": weight_decay / 5},
-            {"params": [each for each in rest if each.ndim != 2], "weight_decay": 0.0},
+            {"params": [each for each in rest if each.ndim == 1], "weight_decay": 0.0},
+            {"params": [each for each in rest if each.ndim == 3], "weight_decay": 0.0, "pace": _CENTROID_PACE},
         ]
         self._model = model
         self._parts: list[torch.optim.Optimizer] = [torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True)]
@@ -57,5 +59,5 @@ class Optimiser:
         nn.utils.clip_grad_norm_(self._model.parameters(), 1.0)
         for part in self._parts:
             for group in part.param_groups:
-                group["lr"] = rate
+                group["lr"] = rate * group.get("pace", 1)
             part.step()
