@@ -84,6 +84,8 @@ def test_cifar_batches_are_read_without_the_test_batch(tmp_path):
     assert np.array_equal(images.pixels, planes[:2].transpose(0, 2, 3, 1))
     with pytest.raises(InputError, match="class '2', which the training images lack"):
         read_images_like(tmp_path / "test_batch.bin", images)
+    with pytest.raises(InputError, match="stands for its training images"):
+        read_images_like(tmp_path, images)
 
 
 def test_other_images_take_the_numbers_of_the_training_classes(tmp_path):

@@ -47,6 +47,8 @@ def read_training_images(path: Path, size: int | None) -> Images:
 
 
 def read_images_like(path: Path, training: Images) -> Images:
+    if path.is_dir() and _training_files(path):
+        raise InputError(f"{path} stands for its training images. Name the file to score, such as test_batch.bin.")
     sources, names = _read(path)
     if unknown := _in_order(set(names) - set(training.classes)):
         raise InputError(f"{path} has the class {unknown[0]!r}, which the training images lack. Use the same classes.")
@@ -77,11 +79,13 @@ def _read(path: Path) -> tuple[Sequence[np.ndarray | Path], list[str]]:
         raise InputError(f"{path} does not exist. Give a folder with a folder for each class, or a .npz file.")
     if path.is_file():
         return _read_cifar([path]) if path.suffix == ".bin" else _read_arrays(path)
-    if (path / "train.npz").is_file():
-        return _read_arrays(path / "train.npz")
-    if batches := sorted(path.glob("data_batch_*.bin")):
-        return _read_cifar(batches)
+    if files := _training_files(path):
+        return _read_cifar(files) if files[0].suffix == ".bin" else _read_arrays(files[0])
     return _list_folders(path)
+
+
+def _training_files(folder: Path) -> list[Path]:
+    return list(folder.glob("train.npz")) or sorted(folder.glob("data_batch_*.bin"))
 
 
 def _list_folders(path: Path) -> tuple[list[Path], list[str]]:
