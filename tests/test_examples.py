@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -34,3 +35,18 @@ def test_tinyformer_keeps_its_accuracy_within_its_memory(shared, cortex_m_tools)
     figures = json.loads(run("tinyformer/evaluate.py", shared / "data/cifar10", "--images", "300").splitlines()[-1])
     assert figures["accuracy"] >= max(80, figures["float_accuracy"] - 2)
     assert figures["ram_bytes"] <= 120 * 1024 and figures["flash_bytes"] <= 1024 * 1024
+
+
+def test_the_story_writer_keeps_its_figures(shared, cortex_m_tools):
+    printed = run("microllm/evaluate.py", shared / "data/tinystories", "--compare")
+    figures = json.loads(printed.splitlines()[-1])
+    # What the committed model reaches. Its README says that this misses the aim of 5%.
+    assert figures["perplexity"] <= 1.07 * figures["float_perplexity"]
+    assert figures["weight_bytes"] <= 0.06 * figures["float_weight_bytes"]
+    assert figures["ram_bytes"] <= 256 * 1024 and figures["flash_bytes"] <= 1024 * 1024
+    assert float(re.search(r"That is ([\d.]+)%", printed)[1]) <= 60
+
+
+def test_a_story_is_written_on_the_cortex_m4(cortex_m_tools):
+    story = run("microllm/write_story.py", "One day", "--target", "cortex-m4").split("cortex-m4:")[0]
+    assert story.startswith("One day") and len(set(story.split())) > 20 and " the " in story

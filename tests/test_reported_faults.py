@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
+import onnx
 import pytest
 from elftools.elf.elffile import ELFFile
 from onnx_builder import Builder
@@ -126,3 +127,18 @@ def test_nan_in_weights_is_refused_by_name():
     b = Builder()
     with pytest.raises(tvm_tiny.InputError, match="'dense' has NaN"):
         tvm_tiny.compile(b.model(b.Gemm(b.float_input(1, 2), [[1, np.nan]], transB=1, name="dense")), "host")
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8])
+def test_the_reference_does_not_saturate_on_large_integer_products(dtype):
+    zero, top = np.array(np.iinfo(dtype).min, dtype), np.iinfo(dtype).max
+    constants = {"one": np.float32(1), "zero": zero, "w": np.full((64, 8), 127, np.int8), "w_zero": np.int8(0)}
+    constants["step"] = np.float32(64 * 255)
+    node = onnx.helper.make_node("QLinearMatMul", ["x", "one", "zero", "w", "one", "w_zero", "step", "zero"], ["y"])
+    kind = onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+    x, y = (onnx.helper.make_tensor_value_info(name, kind, [4, size]) for name, size in (("x", 64), ("y", 8)))
+    tensors = [onnx.numpy_helper.from_array(np.asarray(value), name) for name, value in constants.items()]
+    graph = onnx.helper.make_graph([node], "product", [x], [y], tensors)
+    model = onnx.helper.make_model(graph, opset_imports=[onnx.helper.make_opsetid("", 20)], ir_version=10)
+    module, samples = tvm_tiny.compile(model, "host"), np.full((4, 64), top, dtype)
+    assert np.all(module.run(samples) == int(zero) + 127) and module.verify(samples, tolerance=1e-6).passed

@@ -11,6 +11,7 @@ from tvm_tiny.errors import InputError
 
 from . import tolerances
 from .onnx_file import graph_inputs
+from .onnx_unsigned_weights import with_unsigned_weights
 
 
 def onnx_tolerance(model: onnx.ModelProto) -> float:
@@ -30,7 +31,8 @@ def open_session(model: onnx.ModelProto) -> Any:
     # Its optimiser swaps in integer kernels of its own, which are not what the file says.
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.log_severity_level = 4
-    return onnxruntime.InferenceSession(model.SerializeToString(), options, providers=["CPUExecutionProvider"])
+    content = with_unsigned_weights(model).SerializeToString()
+    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
 
 
 @contextlib.contextmanager
