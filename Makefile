@@ -16,7 +16,7 @@ demo: demo-tools $(VENV)/.installed-demo
 	$(BIN)/python examples/embbert/demo.py
 
 test: test-tools lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # mypy does not follow pyproject.toml's package-dir, so it reads a copy that has the installed shape.
 # Examples have scripts of the same name, so it reads each apart.

@@ -102,7 +102,7 @@ def _fit(
             compress.prune_blocks(linear, compress.gradual_sparsity(stage / _PRUNING_STAGES, final=sparsity))
         latent_weight(linear).copy_(_descend(linear.weight, start, gram, moment))
     latent_weight(linear).div_(unit)
-    linear.bias += mean_miss - (linear.weight - before) @ mean_input
+    linear.bias.add_(mean_miss - (linear.weight - before) @ mean_input)
 
 
 def _products(a: Tensor, b: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ class Apprenticeship:
             return
         with torch.no_grad():
             states = [Hidden(self.student.embed(x), self.teacher.embed(x)) for x in self.batches[:_REFITTING_BATCHES]]
-        for index, (layer, original) in enumerate(zip(self.student.layers, self.teacher.layers, strict=True)):
+        for index, (layer, original) in enumerate(zip(_layers(self.student), _layers(self.teacher), strict=True)):
             if index == self.progress["refitted"]:
                 refit(layer, original, states, self.blocks[index])
                 self._save(refitted=index + 1)
@@ -102,7 +102,7 @@ class Apprenticeship:
     def _remove_units(self) -> None:
         if not any(self.heads + self.neurons):
             return
-        layers = [(self.student.layers[index], index) for index in range(self.first_pruned, len(self.blocks))]
+        layers = [(_layers(self.student)[index], index) for index in range(self.first_pruned, len(self.blocks))]
         heads = {
             index: compress.PrunableHeads([x.query, x.key, x.value], x.attention_output, count=x.heads)
             for x, index in layers
@@ -141,12 +141,12 @@ class Apprenticeship:
 
     def _restore(self, weights: dict[str, Tensor]) -> None:
         for index in range(self.first_pruned, self.progress["refitted"]):
-            for linear in _linears(self.student.layers[index]) if self.blocks[index] else ():
+            for linear in _linears(_layers(self.student)[index]) if self.blocks[index] else ():
                 compress.prune_blocks(linear, 0)  # gives it a mask to load
-        head_width = self.teacher.tokens.embedding_dim // self.teacher.layers[0].heads
+        head_width = self.teacher.tokens.embedding_dim // _layers(self.teacher)[0].heads
         for name, tensor in self.taught.state_dict(keep_vars=True).items():
             tensor.data = weights[name]  # which is smaller where units were removed
-        for layer in self.taught:
+        for layer in _layers(self.student)[self.first_pruned :]:
             layer.heads = len(layer.query.bias) // head_width
 
 
@@ -159,6 +159,10 @@ def logits_of(model: Bert, batches: Sequence[Tensor]) -> Tensor:
 
 def _hidden_loss(ours: Tensor, theirs: Tensor) -> Tensor:
     return (ours - theirs).square().mean() / theirs.square().mean()
+
+
+def _layers(model: Bert) -> list[BertLayer]:
+    return [layer for layer in model.layers if isinstance(layer, BertLayer)]
 
 
 def _linears(layer: BertLayer) -> list[nn.Linear]:
