@@ -46,14 +46,14 @@ def test_weights_of_another_model_are_refused(parent):
 
 def test_the_cheap_loss_has_the_gradient_of_cross_entropy(example, parent, monkeypatch):
     monkeypatch.setattr(example("teaching"), "fast_products", lambda: torch.autocast("cpu", enabled=False))
-    lessons = example("teaching").Lessons(parent, torch.randint(64, (500,)), 1, 1, 0.25)
+    peer = GPT(vocab_size=64, width=64, head_width=16, heads=[1, 1], neurons=[32, 32])
+    lessons = example("teaching").Lessons([parent, peer], torch.randint(64, (500,)), 1, 1, 0.25)
     student = GPT(vocab_size=64, width=64, head_width=16, heads=[2], neurons=[32])
     [cheap] = torch.autograd.grad(lessons.loss(student, 2), student.tokens.weight)
 
     inputs, label_weights = lessons.windows[:, :-1], torch.tensor([0.25, 0])[:, None, None]
-    targets = (
-        parent(inputs).detach().softmax(2).lerp(functional.one_hot(lessons.windows[:, 1:], 64).float(), label_weights)
-    )
+    taught = (parent(inputs).softmax(2) + peer(inputs).softmax(2)).detach() / 2
+    targets = taught.lerp(functional.one_hot(lessons.windows[:, 1:], 64).float(), label_weights)
     loss = functional.cross_entropy(student(inputs).flatten(0, 1), targets.flatten(0, 1))
     [exact] = torch.autograd.grad(loss, student.tokens.weight)
     assert (cheap - exact).norm() < 0.01 * exact.norm()
@@ -63,7 +63,7 @@ def test_the_recipe_gives_a_narrower_decoder_in_2_bits_that_compiles_to_its_perp
     recipe, ids = example("recipe"), torch.randint(64, (300,))
     steps = {"prunings": 2, "pruning_steps": 4, "float_steps": 2, "quantised_steps": 4, "refining_steps": 2}
     rates = {"rate": 1e-3, "refining_rate": 1e-4, "pull": 4.0, "weight_decay": 0.1, "uses_muon": True}
-    lessons = example("teaching").Lessons(parent, ids, 4, 2, 0.2)
+    lessons = example("teaching").Lessons([parent], ids, 4, 2, 0.2)
     student = recipe.compress_model(parent, lessons, recipe.Recipe(0.5, 0.5, batch=2, **steps, **rates))
     assert student.layers[0].attention_output.weight.shape == (64, 32)
     assert student.layers[0].contract.weight.shape == (64, 64)

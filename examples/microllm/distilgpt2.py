@@ -61,7 +61,7 @@ def main() -> None:
         weight_decay=0.0,
         uses_muon=False,  # at this width its orthogonalisation costs more than a small batch does
     )
-    lessons = Lessons(parent, torch.from_numpy(tuning), arguments.steps * BATCH, 0, LABEL_WEIGHT)
+    lessons = Lessons([parent], torch.from_numpy(tuning), arguments.steps * BATCH, 0, LABEL_WEIGHT)
     student = compress_model(parent, lessons, recipe)
     model_files.save(student, arguments.output)
     print(

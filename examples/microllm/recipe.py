@@ -1,4 +1,4 @@
-"""Progressive pruning of heads and neurons, then three phases of 2-bit training, all taught by the parent."""
+"""Progressive pruning of heads and neurons, then three phases of 2-bit training."""
 
 import copy
 import time
