@@ -9,14 +9,20 @@ TYPED := build/typecheck
 MYPY := "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache
 
 .PHONY: demo test lint matrix benchmark conformance demo-tools test-tools
-# apt and pip each want to run alone.
+# Two runs of apt, or of pip, would clash. One of each does not.
+ifeq ($(MAKELEVEL),0)
 .NOTPARALLEL:
+endif
+# The tests start many Pythons, each of which would compile the whole package.
+unexport PYTHONDONTWRITEBYTECODE
 
 demo: demo-tools $(VENV)/.installed-demo
 	$(BIN)/python examples/embbert/demo.py
 
-test: test-tools lint
-	$(BIN)/pytest -n 2 --dist worksteal
+# A thread each, since the two workers already fill two cores.
+test: | $(BIN)/pip
+	$(MAKE) --jobs=2 test-tools lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # mypy does not follow pyproject.toml's package-dir, so it reads a copy that has the installed shape.
 # Examples have scripts of the same name, so it reads each apart.
@@ -60,5 +66,5 @@ $(VENV)/.installed-demo: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install -e ".[train,dev]" "$(TORCH)"
+	$(BIN)/python -m pip install --no-compile -e ".[train,dev]" "$(TORCH)"
 	touch $(VENV)/.installed-demo $@
