@@ -40,8 +40,7 @@ def test_tinyformer_keeps_its_accuracy_within_its_memory(shared, cortex_m_tools)
 def test_the_story_writer_keeps_its_figures(shared, cortex_m_tools):
     printed = run("microllm/evaluate.py", shared / "data/tinystories", "--compare")
     figures = json.loads(printed.splitlines()[-1])
-    # What the committed model reaches. Its README says that this misses the aim of 5%.
-    assert figures["perplexity"] <= 1.07 * figures["float_perplexity"]
+    assert figures["perplexity"] <= 1.05 * figures["float_perplexity"]
     assert figures["weight_bytes"] <= 0.06 * figures["float_weight_bytes"]
     assert figures["ram_bytes"] <= 256 * 1024 and figures["flash_bytes"] <= 1024 * 1024
     assert float(re.search(r"That is ([\d.]+)%", printed)[1]) <= 60

@@ -1,3 +1,4 @@
+import dataclasses
 import importlib
 from pathlib import Path
 
@@ -76,6 +77,17 @@ def test_the_recipe_gives_a_narrower_decoder_in_2_bits_that_compiles_to_its_perp
     assert sum("codebook" in each for each in formats) >= 4 and any("int4" in each for each in formats)
     compiled = np.exp(example("scoring").total_loss(module.run, ids.numpy()) / (len(ids) - 1))
     assert compiled == pytest.approx(example("training").perplexity(student, ids.numpy(), is_rough=False), rel=0.01)
+
+
+def test_refining_again_trains_a_student_and_keeps_its_sizes(example, parent):
+    recipe = dataclasses.replace(example("compress_parent").REFINING_AGAIN, refining_steps=3, batch=2)
+    lessons = example("teaching").Lessons([parent], torch.randint(64, (300,)), 2, 0, 0.2)
+    first = example("recipe").compress_model(parent, lessons, recipe)
+    second = example("recipe").compress_model(first, lessons, recipe)
+    assert second.layers[0].contract.weight.shape == (64, 128)
+    assert second.layers[0].attention_output.weight.shape == (64, 64)
+    assert not second.layers[0].expand.weight.equal(first.layers[0].expand.weight)
+    assert all(len(row.unique()) <= 4 for row in second.layers[0].expand.weight)
 
 
 def test_no_story_is_in_two_splits_and_every_token_is_scored_once(example, tmp_path):
