@@ -5,8 +5,6 @@ BIN := $(VENV)/bin
 INSTALL_TOOLS := PYTHON="$(PYTHON)" sh scripts/install_tools.sh
 # The package allows a range of torch; this version has a CPU wheel.
 TORCH := torch==2.13.0
-TYPED := build/typecheck
-MYPY := "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache
 
 .PHONY: demo test lint matrix benchmark conformance demo-tools test-tools
 # Two runs of apt, or of pip, would clash. One of each does not.
@@ -24,17 +22,12 @@ test: | $(BIN)/pip
 	$(MAKE) --jobs=2 test-tools lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-# mypy does not follow pyproject.toml's package-dir, so it reads a copy that has the installed shape.
-# Examples have scripts of the same name, so it reads each apart.
+# Examples have scripts of the same name, so mypy reads each apart.
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf $(TYPED)
-	mkdir -p $(TYPED)
-	cp -pR tvm_tiny examples benchmarks $(TYPED)
-	cp -pR relay_passes schedules runtime $(TYPED)/tvm_tiny
-	cd $(TYPED) && $(MYPY) tvm_tiny benchmarks
-	cd $(TYPED) && for example in examples/*/; do $(MYPY) $$example || exit 1; done
+	$(BIN)/mypy tvm_tiny benchmarks
+	for example in examples/*/; do $(BIN)/mypy $$example || exit 1; done
 
 matrix: test-tools $(VENV)/.installed-dev
 	$(BIN)/pytest tests/test_toolchain_matrix.py --full-matrix

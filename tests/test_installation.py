@@ -21,7 +21,7 @@ SOURCES = ("tvm_tiny", "relay_passes", "schedules", "runtime")
 def test_the_wheel_holds_every_source_under_one_name_and_verifies_a_model(tmp_path, cortex_m_tools):
     checkout, site = tmp_path / "checkout", tmp_path / "site"
     for folder in SOURCES:
-        shutil.copytree(ROOT / folder, checkout / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(ROOT / folder, checkout / folder, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
     sources = [path.relative_to(checkout) for path in checkout.rglob("*") if path.is_file()]
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, checkout)
