@@ -6,7 +6,7 @@ INSTALL_TOOLS := PYTHON="$(PYTHON)" sh scripts/install_tools.sh
 # The package allows a range of torch; this version has a CPU wheel.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint matrix benchmark conformance demo-tools test-tools
+.PHONY: demo test quick lint matrix benchmark conformance demo-tools test-tools
 # Two runs of apt, or of pip, would clash. One of each does not.
 ifeq ($(MAKELEVEL),0)
 .NOTPARALLEL:
@@ -18,9 +18,11 @@ demo: demo-tools $(VENV)/.installed-demo
 	$(BIN)/python examples/embbert/demo.py
 
 # A thread each, since the two workers already fill two cores.
-test: | $(BIN)/pip
+test quick: | $(BIN)/pip
 	$(MAKE) --jobs=2 test-tools lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(SELECTION)
+
+quick: SELECTION := -m "not slow"
 
 # Examples have scripts of the same name, so mypy reads each apart.
 lint: $(VENV)/.installed-dev
@@ -30,7 +32,7 @@ lint: $(VENV)/.installed-dev
 	for example in examples/*/; do $(BIN)/mypy $$example || exit 1; done
 
 matrix: test-tools $(VENV)/.installed-dev
-	$(BIN)/pytest tests/test_toolchain_matrix.py --full-matrix
+	$(BIN)/pytest tests/aot/test_toolchain_matrix.py --full-matrix
 
 benchmark: test-tools $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py

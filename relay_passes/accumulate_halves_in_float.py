@@ -3,8 +3,8 @@
 import tvm
 from tvm import ir, relax
 
-from .graph import Graph, is_tensor, operator_name, rewrite, with_main, with_operands
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, operator_name, rewrite, with_main, with_operands
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 _SUMMING = {"cumsum", "matmul", "mean", "prod", "std", "sum", "variance"}
 

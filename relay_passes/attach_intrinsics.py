@@ -5,10 +5,10 @@ import tvm
 import tvm_ffi
 from tvm import ir, s_tir, tirx
 
-from tvm_tiny.schedules.footprint import microkernels_of
-from tvm_tiny.schedules.jumps import keeping_jumps
-from tvm_tiny.schedules.microkernel import Microkernel
-from tvm_tiny.schedules.tir_traversal import calls_to, collect, dtype_of, sequence, shape_of
+from tvm_tiny.schedules.kernel.footprint import microkernels_of
+from tvm_tiny.schedules.kernel.jumps import keeping_jumps
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.tir_traversal import calls_to, collect, dtype_of, sequence, shape_of
 
 _WHOLE = "tvm_tiny.scratch_is_whole"
 

@@ -4,9 +4,9 @@ import numpy as np
 import tvm
 from tvm import ir
 
-from .errors import ModelError
-from .graph import Graph, literal, operands, operator_name
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import Graph, literal, operands, operator_name
+from tvm_tiny.relay_passes.graph.errors import ModelError
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 _WEIGHTED = ("matmul", "nn.conv1d", "nn.conv2d", "nn.conv3d", "nn.layer_norm", "nn.rms_norm", "take")
 

@@ -5,14 +5,12 @@ from typing import Literal
 import tvm
 from tvm import ir, relax
 
+from tvm_tiny.relay_passes.graph.composite import choice_of, composites, operator_of, with_choice
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.footprint import kernel_footprint
+from tvm_tiny.schedules.kernel.footprint import kernel_footprint
+from tvm_tiny.schedules.kernel.sizes import saves_a_quarter
 from tvm_tiny.schedules.operator import Candidate, Operator
-
-from .composite import choice_of, composites, operator_of, with_choice
-from .graph_pass import graph_pass
-
-_WORTHWHILE_SIZE = 0.75  # of the largest format
 
 
 @graph_pass()
@@ -51,7 +49,7 @@ def eligible_candidates(operator: Operator, core: Core) -> dict[int, Candidate]:
     candidates = dict(enumerate(operator.candidates(core)))
     smallest = min(candidates.values(), key=lambda candidate: candidate.weight_bytes)
     largest = max(candidate.weight_bytes for candidate in candidates.values())
-    if smallest.weight_bytes > _WORTHWHILE_SIZE * largest:
+    if not saves_a_quarter(smallest.weight_bytes, largest):
         return candidates
     return {
         index: candidate for index, candidate in candidates.items() if candidate.weight_format == smallest.weight_format

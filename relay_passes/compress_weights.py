@@ -10,16 +10,23 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
+from tvm_tiny.relay_passes.analysis.kept_layers import is_named
+from tvm_tiny.relay_passes.analysis.weight_compression import Clustering, Pruning
+from tvm_tiny.relay_passes.graph.dataflow import (
+    Graph,
+    constant,
+    is_tensor,
+    rewrite,
+    tensor_shape,
+    with_main,
+    with_operands,
+)
+from tvm_tiny.relay_passes.graph.errors import ModelError
+from tvm_tiny.relay_passes.graph.evaluation import real_constant
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.quantised import quantised_constant
+from tvm_tiny.relay_passes.patterns.convolution_geometry import read_convolution
 from tvm_tiny.schedules.depthwise.weights import BLOCK_TAPS
-
-from .errors import ModelError
-from .evaluation import real_constant
-from .graph import Graph, constant, is_tensor, rewrite, tensor_shape, with_main, with_operands
-from .graph_pass import graph_pass
-from .kept_layers import is_named
-from .patterns.convolution_geometry import read_convolution
-from .quantised import quantised_constant
-from .weight_compression import Clustering, Pruning
 
 Method = Pruning | Clustering
 

@@ -3,8 +3,8 @@
 import tvm
 from tvm import ir
 
-from .graph import FunctionBuilder, Graph, with_main
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, with_main
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 
 @graph_pass()

@@ -7,9 +7,25 @@ import tvm
 import tvm_ffi
 from tvm import ir
 
-from .evaluation import ELEMENTWISE, evaluate_elementwise, layout_step, real_constant, tensor_operands, trace_layout
-from .graph import RESHAPES, Graph, constant, literal, operator_name, rewrite_repeatedly, tensor_shape, with_main
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import (
+    RESHAPES,
+    Graph,
+    constant,
+    literal,
+    operator_name,
+    rewrite_repeatedly,
+    tensor_shape,
+    with_main,
+)
+from tvm_tiny.relay_passes.graph.evaluation import (
+    ELEMENTWISE,
+    evaluate_elementwise,
+    layout_step,
+    real_constant,
+    tensor_operands,
+    trace_layout,
+)
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 
 @graph_pass()

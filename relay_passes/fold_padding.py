@@ -4,10 +4,10 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from .evaluation import permutation
-from .graph import Graph, operator_name, rewrite_repeatedly, with_main, with_operands
-from .graph_pass import graph_pass
-from .quantised import int8_quantisation
+from tvm_tiny.relay_passes.graph.dataflow import Graph, operator_name, rewrite_repeatedly, with_main, with_operands
+from tvm_tiny.relay_passes.graph.evaluation import permutation
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation
 
 _CONVOLUTIONS = {"nn.conv1d": relax.op.nn.conv1d, "nn.conv2d": relax.op.nn.conv2d}
 

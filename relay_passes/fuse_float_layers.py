@@ -3,13 +3,13 @@
 import tvm
 from tvm import ir
 
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.patterns.float_attention import find_float_attention
 from tvm_tiny.schedules.floating.halves import TAKE_HALVES, Halves
 
 from .fuse_layers import FoundLayer, fuse
-from .graph import Graph, is_tensor
-from .graph_pass import graph_pass
 from .patterns import matches
-from .patterns.float_attention import find_float_attention
 
 
 @graph_pass()

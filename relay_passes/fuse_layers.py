@@ -5,15 +5,23 @@ from collections.abc import Callable, Sequence
 import tvm
 from tvm import ir, relax
 
+from tvm_tiny.relay_passes.analysis.kept_layers import is_kept_in_float
+from tvm_tiny.relay_passes.graph.composite import call_composite
+from tvm_tiny.relay_passes.graph.dataflow import (
+    FunctionBuilder,
+    Graph,
+    operator_name,
+    rewrite,
+    substitute,
+    variables_in,
+    with_main,
+)
+from tvm_tiny.relay_passes.graph.evaluation import trace_layout
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation
 from tvm_tiny.schedules.operator import Operator
 
-from .composite import call_composite
-from .evaluation import trace_layout
-from .graph import FunctionBuilder, Graph, operator_name, rewrite, substitute, variables_in, with_main
-from .graph_pass import graph_pass
-from .kept_layers import is_kept_in_float
 from .patterns import matches
-from .quantised import int8_quantisation
 
 # A layer is named after the node that does its work, rather than after a bias or activation that follows.
 _PRINCIPAL = ("nn.softmax", "matmul", "nn.conv1d", "nn.conv2d", "nn.layer_norm", "nn.rms_norm", "take")

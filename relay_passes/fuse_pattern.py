@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import tvm
 from tvm import ir, relax, tirx
 
-from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
-from tvm_tiny.schedules.user_kernel import UserKernel, calling_c
+from tvm_tiny.relay_passes.graph.dataflow import Graph, tensor_shape, variables_in
+from tvm_tiny.relay_passes.graph.errors import ModelError
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.schedules.general.user_kernel import UserKernel, calling_c
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of
 
-from .errors import ModelError
 from .fuse_layers import FoundLayer, fuse
-from .graph import Graph, tensor_shape, variables_in
-from .graph_pass import graph_pass
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,14 @@
 import tvm
 from tvm import ir, relax
 
-from tvm_tiny.schedules.add import Add
+from tvm_tiny.relay_passes.graph.composite import call_composite, called_operators, inline_composite
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, rewrite, with_main
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.schedules.elementwise.add import Add
 from tvm_tiny.schedules.linear.convolution import Convolution
 from tvm_tiny.schedules.linear.dense import Dense
 from tvm_tiny.schedules.linear.residual import Residual
 from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
-
-from .composite import call_composite, called_operators, inline_composite
-from .graph import FunctionBuilder, Graph, rewrite, with_main
-from .graph_pass import graph_pass
 
 
 @graph_pass(opt_level=1)

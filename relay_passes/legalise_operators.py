@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from tvm import ir, relax, te, tirx, topi
 
-from tvm_tiny.schedules.tir_traversal import dtype_of
-from tvm_tiny.schedules.top_k import top_k_indices
-
-from .graph import literal, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import literal, operator_name, tensor_shape
+from tvm_tiny.schedules.general.top_k import top_k_indices
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 _Legaliser = Callable[[relax.BlockBuilder, ir.Call], ir.Expr]
 

@@ -3,15 +3,15 @@
 import tvm
 from tvm import ir, relax
 
+from tvm_tiny.relay_passes.graph.composite import composites, operator_of
+from tvm_tiny.relay_passes.graph.dataflow import Graph, constant, rewrite, tensor_shape, with_main
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.layer import Layer, with_layer
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of, with_root_block
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of, with_root_block
 
 from .attach_intrinsics import AttachIntrinsics
 from .choose_kernels import chosen_position
-from .composite import composites, operator_of
-from .graph import Graph, constant, rewrite, tensor_shape, with_main
-from .graph_pass import graph_pass
-from .layer import Layer, with_layer
 
 
 @graph_pass()

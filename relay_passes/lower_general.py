@@ -3,11 +3,7 @@
 import tvm
 from tvm import ir, relax, tirx
 
-from tvm_tiny.schedules.general import elementwise_inputs, estimate_instructions, schedule_general
-
-from .errors import ModelError
-from .evaluation import permutation
-from .graph import (
+from tvm_tiny.relay_passes.graph.dataflow import (
     RESHAPES,
     FunctionBuilder,
     Graph,
@@ -20,8 +16,12 @@ from .graph import (
     with_main,
     with_operands,
 )
-from .graph_pass import graph_pass
-from .layer import Layer, is_layer, layer_of, with_layer
+from tvm_tiny.relay_passes.graph.errors import ModelError
+from tvm_tiny.relay_passes.graph.evaluation import permutation
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.layer import Layer, is_layer, layer_of, with_layer
+from tvm_tiny.schedules.general.schedule import elementwise_inputs, estimate_instructions, schedule_general
+
 from .legalise_operators import legalise_operators
 
 _OPAQUE = 8  # TVM's OpPatternKind for a function that nothing may be fused with

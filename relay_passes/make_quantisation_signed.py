@@ -4,7 +4,7 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from .graph import (
+from tvm_tiny.relay_passes.graph.dataflow import (
     RESHAPES,
     Graph,
     constant,
@@ -17,7 +17,7 @@ from .graph import (
     substitute,
     with_main,
 )
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 # Each element of the result is one of the first operand's, chosen by its place or its rank.
 _PICKING = RESHAPES | {"broadcast_to", "concat", "permute_dims", "strided_slice", "take"}

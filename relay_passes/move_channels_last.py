@@ -3,9 +3,9 @@
 import tvm
 from tvm import ir, relax
 
-from .evaluation import real_constant
-from .graph import Graph, is_tensor, operator_name, rewrite, tensor_shape, with_main
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, operator_name, rewrite, tensor_shape, with_main
+from tvm_tiny.relay_passes.graph.evaluation import real_constant
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 _LAST = {"NCW": "NWC", "NCHW": "NHWC"}
 _CONVOLUTIONS = {"nn.conv1d": relax.op.nn.conv1d, "nn.conv2d": relax.op.nn.conv2d}

@@ -8,10 +8,7 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from tvm_tiny.schedules.quantisation import Quantisation
-
-from .evaluation import layout_step
-from .graph import (
+from tvm_tiny.relay_passes.graph.dataflow import (
     RESHAPES,
     Graph,
     Node,
@@ -25,9 +22,11 @@ from .graph import (
     with_main,
     with_operands,
 )
-from .graph_pass import graph_pass
-from .patterns.rotary import inside_rotaries
-from .quantised import dequantize, int8_quantisation, quantize
+from tvm_tiny.relay_passes.graph.evaluation import layout_step
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.quantised import dequantize, int8_quantisation, quantize
+from tvm_tiny.relay_passes.patterns.rotary import inside_rotaries
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 
 _UNIT = Quantisation(1.0, 0)
 

@@ -7,11 +7,9 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from tvm_tiny.schedules.quantisation import Quantisation
-
-from .errors import ModelError
-from .evaluation import real_constant, trace_layout
-from .graph import (
+from tvm_tiny.relay_passes.analysis.kept_layers import is_kept_in_float
+from tvm_tiny.relay_passes.analysis.outlier_channels import Levelling, plan_levelling, product_of
+from tvm_tiny.relay_passes.graph.dataflow import (
     FunctionBuilder,
     Graph,
     constant,
@@ -25,11 +23,13 @@ from .graph import (
     with_main,
     with_operands,
 )
-from .graph_pass import graph_pass
-from .kept_layers import is_kept_in_float
-from .outlier_channels import Levelling, plan_levelling, product_of
+from tvm_tiny.relay_passes.graph.errors import ModelError
+from tvm_tiny.relay_passes.graph.evaluation import real_constant, trace_layout
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.quantised import dequantize, int8_quantisation, quantize
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+
 from .patterns import Match, matches
-from .quantised import dequantize, int8_quantisation, quantize
 from .stock_execution import exposing, run_all, run_each
 
 _MASK_MAGNITUDE = 1e8  # no activation is this large, but a tensor that has had a mask added is

@@ -6,12 +6,8 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from tvm_tiny.schedules.copies import Block, stand_in
-from tvm_tiny.schedules.rearrange import Pick, Rearrange
-
-from .composite import call_composite
-from .evaluation import layout_step
-from .graph import (
+from tvm_tiny.relay_passes.graph.composite import call_composite
+from tvm_tiny.relay_passes.graph.dataflow import (
     RESHAPES,
     FunctionBuilder,
     Graph,
@@ -24,7 +20,10 @@ from .graph import (
     with_main,
     with_operands,
 )
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.evaluation import layout_step
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.schedules.movement.copies import Block, stand_in
+from tvm_tiny.schedules.movement.rearrange import Pick, Rearrange
 
 _SHORTEST_RUN = 4  # bytes of a slice or transpose; with fewer, TVM's own loops do about as well
 

@@ -5,13 +5,13 @@ import math
 import tvm
 from tvm import ir
 
-from tvm_tiny.schedules.edges import DequantiseOutput, QuantiseInput
+from tvm_tiny.relay_passes.graph.dataflow import RESHAPES, Graph, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import permutation
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation
+from tvm_tiny.schedules.elementwise.edges import DequantiseOutput, QuantiseInput
 
-from .evaluation import permutation
 from .fuse_layers import FoundLayer, fuse
-from .graph import RESHAPES, Graph, operator_name, tensor_shape
-from .graph_pass import graph_pass
-from .quantised import int8_quantisation
 
 
 @graph_pass(opt_level=1)

@@ -4,10 +4,11 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from .graph import Graph, constant, is_tensor, literal, rewrite, substitute, with_main
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import Graph, constant, is_tensor, literal, rewrite, substitute, with_main
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.patterns.embedding import is_tied, table_axis
+
 from .patterns import matches
-from .patterns.embedding import is_tied, table_axis
 
 _SMALLEST_GROUP = 16
 _GLANCE = 16  # groups, which nearly always suffice to rule a grid out

@@ -3,9 +3,9 @@
 import tvm
 from tvm import ir, relax
 
-from .evaluation import reduced_axes
-from .graph import Graph, rewrite, with_main
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import Graph, rewrite, with_main
+from tvm_tiny.relay_passes.graph.evaluation import reduced_axes
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 
 @graph_pass()

@@ -6,10 +6,18 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from .evaluation import real_constant, reduced_axes, scalar_constant
-from .graph import Graph, constant, is_tensor, operator_name, rewrite_repeatedly, tensor_shape, with_main
-from .graph_pass import graph_pass
-from .patterns.operands import either_order, padded_shape
+from tvm_tiny.relay_passes.graph.dataflow import (
+    Graph,
+    constant,
+    is_tensor,
+    operator_name,
+    rewrite_repeatedly,
+    tensor_shape,
+    with_main,
+)
+from tvm_tiny.relay_passes.graph.evaluation import real_constant, reduced_axes, scalar_constant
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.patterns.operands import either_order, padded_shape
 
 
 @graph_pass()

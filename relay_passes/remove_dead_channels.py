@@ -6,16 +6,25 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from tvm_tiny.schedules import dead_channels
+from tvm_tiny.relay_passes.analysis.dead_channels import Constants, Mixing
+from tvm_tiny.relay_passes.graph.composite import call_composite, called_operators, inline_composite
+from tvm_tiny.relay_passes.graph.dataflow import (
+    RESHAPES,
+    FunctionBuilder,
+    Graph,
+    constant,
+    rewrite,
+    tensor_shape,
+    variables_in,
+    with_main,
+)
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 from tvm_tiny.schedules.cores import CORES
-from tvm_tiny.schedules.dead_channels import Constants, Mixing
 from tvm_tiny.schedules.linear.convolution import Convolution
 from tvm_tiny.schedules.linear.dense import Dense
 from tvm_tiny.schedules.operator import Operator
 
-from .composite import call_composite, called_operators, inline_composite
-from .graph import RESHAPES, FunctionBuilder, Graph, constant, rewrite, tensor_shape, variables_in, with_main
-from .graph_pass import graph_pass
+from .analysis import dead_channels
 
 
 @graph_pass(opt_level=1)

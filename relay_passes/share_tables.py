@@ -6,22 +6,22 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
+from tvm_tiny.relay_passes.graph.composite import as_composite, composites, operator_of
+from tvm_tiny.relay_passes.graph.dataflow import Graph, Node, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import real_constant
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation, quantised_constant
+from tvm_tiny.relay_passes.patterns.embedding import look_up
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.embedding import Embedding
+from tvm_tiny.schedules.embedding.operator import Embedding
+from tvm_tiny.schedules.embedding.packed import scaled_embedding
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.floating.dense import FloatDense
 from tvm_tiny.schedules.floating.embedding import FloatEmbedding
 from tvm_tiny.schedules.linear.dense import Dense
 from tvm_tiny.schedules.operator import Operator
-from tvm_tiny.schedules.packed_embedding import scaled_embedding
-from tvm_tiny.schedules.quantisation import Quantisation
 
 from .choose_kernels import chosen_position
-from .composite import as_composite, composites, operator_of
-from .evaluation import real_constant
-from .graph import Graph, Node, tensor_shape
-from .graph_pass import graph_pass
-from .patterns.embedding import look_up
-from .quantised import int8_quantisation, quantised_constant
 
 
 @graph_pass()

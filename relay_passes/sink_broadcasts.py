@@ -4,9 +4,16 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from .evaluation import ELEMENTWISE, tensor_operands
-from .graph import Graph, operator_name, rewrite_repeatedly, substitute, tensor_shape, with_main
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import (
+    Graph,
+    operator_name,
+    rewrite_repeatedly,
+    substitute,
+    tensor_shape,
+    with_main,
+)
+from tvm_tiny.relay_passes.graph.evaluation import ELEMENTWISE, tensor_operands
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 
 @graph_pass()

@@ -6,9 +6,24 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from .evaluation import ELEMENTWISE, permutation, quantisation_arrays, real_constant, reduced_axes, tensor_operands
-from .graph import Graph, operator_name, rewrite, rewrite_repeatedly, substitute, tensor_shape, with_main
-from .graph_pass import graph_pass
+from tvm_tiny.relay_passes.graph.dataflow import (
+    Graph,
+    operator_name,
+    rewrite,
+    rewrite_repeatedly,
+    substitute,
+    tensor_shape,
+    with_main,
+)
+from tvm_tiny.relay_passes.graph.evaluation import (
+    ELEMENTWISE,
+    permutation,
+    quantisation_arrays,
+    real_constant,
+    reduced_axes,
+    tensor_operands,
+)
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 
 
 @graph_pass()

@@ -10,16 +10,15 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
+from tvm_tiny.relay_passes.analysis.padding_masks import Barrier, find_barrier
+from tvm_tiny.relay_passes.analysis.token_demand import NEVER, TokenDemand, demand_by_row
+from tvm_tiny.relay_passes.graph.composite import as_composite, call_composite, called_operators
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, constant, tensor_shape, variables_in, with_main
+from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 from tvm_tiny.schedules.length.count import CountTokens, HiddenKeys, RowFactors
 from tvm_tiny.schedules.length.shortened import Shortened
 from tvm_tiny.schedules.operator import Operator
-from tvm_tiny.schedules.tir_traversal import dtype_of
-
-from .composite import as_composite, call_composite, called_operators
-from .graph import FunctionBuilder, Graph, constant, tensor_shape, variables_in, with_main
-from .graph_pass import graph_pass
-from .padding_masks import Barrier, find_barrier
-from .token_demand import NEVER, TokenDemand, demand_by_row
 
 
 @graph_pass(opt_level=1)

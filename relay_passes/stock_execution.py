@@ -7,13 +7,13 @@ import numpy as np
 import tvm
 from tvm import ir, relax, s_tir, tirx
 
-from tvm_tiny.schedules.checked_index import guard_indices
-from tvm_tiny.schedules.footprint import microkernels_of
-from tvm_tiny.schedules.general import estimate_instructions
-from tvm_tiny.schedules.microkernel import find_microkernel
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, with_main
+from tvm_tiny.schedules.general.schedule import estimate_instructions
+from tvm_tiny.schedules.kernel.checked_index import guard_indices
+from tvm_tiny.schedules.kernel.footprint import microkernels_of
+from tvm_tiny.schedules.kernel.microkernel import find_microkernel
 
 from .attach_intrinsics import AttachIntrinsics
-from .graph import FunctionBuilder, Graph, with_main
 from .legalise_operators import legalise_operators
 
 _WORTH_OPTIMISING = 1e9  # estimated instructions, below which LLVM's optimiser takes longer than it saves

@@ -25,6 +25,12 @@ def pytest_addoption(parser):
     parser.addoption("--full-matrix", action="store_true", help="test every core, compiler and optimisation level")
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in ("training", "examples"):
+            item.add_marker("slow")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
     try:

@@ -6,10 +6,11 @@ The public interface is the names in `__all__` here and in each subpackage that 
 from . import load_tvm  # noqa: F401  (it must come before anything that imports TVM)
 
 # isort: split
+from tvm_tiny.compiler.driver import compile
+from tvm_tiny.micro.generation import Generation
+
 from . import intrinsics, micro, registration, transform
-from .compiler import compile
 from .errors import BudgetError, Error, InputError, RunError, ToolchainError, VerificationError
-from .generation import Generation
 from .module import Module, load
 
 __all__ = [

@@ -2,9 +2,10 @@
 
 import tvm
 
+from tvm_tiny.compiler.options import find_core
+from tvm_tiny.schedules.intrinsics.dot import register_dot_intrinsic
+
 from .errors import InputError
-from .options import find_core
-from .schedules.dot_intrinsic import register_dot_intrinsic
 
 __all__ = ["dot_int8"]
 

@@ -8,21 +8,22 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .aot.archive import read_archive, write_archive
-from .aot.c_generation import GENERATOR_BYTES
-from .aot.firmware import write_firmware
-from .aot.program import Program, Tensor
+from tvm_tiny.aot.archive import read_archive, write_archive
+from tvm_tiny.aot.c_generation import GENERATOR_BYTES
+from tvm_tiny.aot.firmware import write_firmware
+from tvm_tiny.frontend.model import Reference
+from tvm_tiny.interface.program import Program, Tensor
+from tvm_tiny.micro.channels import DEFAULT_BAUD_RATE
+from tvm_tiny.micro.generation import Generation
+from tvm_tiny.micro.generation_options import parse_generation_options
+from tvm_tiny.micro.jobs import Job
+from tvm_tiny.micro.runner import Execution, Runner
+from tvm_tiny.micro.sample_jobs import read_job
+from tvm_tiny.report.layers import Report
+from tvm_tiny.report.profile import LayerProfile, Profile
+from tvm_tiny.report.verification import LayerCheck, Verification, check_outputs
+
 from .errors import InputError, VerificationError
-from .frontend.model import Reference
-from .generation import Generation
-from .generation_options import parse_generation_options
-from .micro.channels import DEFAULT_BAUD_RATE
-from .micro.jobs import Job
-from .micro.runner import Execution, Runner
-from .profile import LayerProfile, Profile
-from .report import Report
-from .sample_jobs import read_job
-from .verification import LayerCheck, Verification, check_outputs
 
 _Port = str | os.PathLike[str] | None
 

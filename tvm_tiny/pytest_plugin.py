@@ -6,7 +6,8 @@ from typing import Any
 import pytest
 
 import tvm_tiny
-from tvm_tiny import Module
+
+from . import Module
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:

@@ -7,12 +7,13 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
+from tvm_tiny.compiler.options import Options, find_core
+from tvm_tiny.compiler.pipeline import canonical_passes, fusion_passes, lowering_passes
+from tvm_tiny.compiler.stages import Hooks, UserPasses
+from tvm_tiny.relay_passes.flatten_function import FlattenFunction
+from tvm_tiny.schedules.cores import CORES
+
 from .intrinsics import dot_int8
-from .options import Options, find_core
-from .pipeline import canonical_passes, fusion_passes, lowering_passes
-from .relay_passes.flatten_function import FlattenFunction
-from .schedules.cores import CORES
-from .stages import Hooks, UserPasses
 
 
 def register() -> None:

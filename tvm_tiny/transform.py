@@ -5,27 +5,28 @@ from typing import Literal
 import tvm
 from tvm import ir
 
-from .options import Options, find_core
+from tvm_tiny.compiler.options import Options, find_core
+from tvm_tiny.relay_passes.accumulate_halves_in_float import AccumulateHalvesInFloat
+from tvm_tiny.relay_passes.attach_intrinsics import AttachIntrinsics
+from tvm_tiny.relay_passes.check_constants import CheckConstants
+from tvm_tiny.relay_passes.fold_constants import FoldConstants
+from tvm_tiny.relay_passes.fold_padding import FoldPadding
+from tvm_tiny.relay_passes.fuse_float_layers import FuseFloatLayers
+from tvm_tiny.relay_passes.fuse_layers import FuseLayers
+from tvm_tiny.relay_passes.fuse_pattern import CKernel, FusePattern
+from tvm_tiny.relay_passes.fuse_residual_adds import FuseResidualAdds
+from tvm_tiny.relay_passes.lower_general import LowerGeneral
+from tvm_tiny.relay_passes.make_quantisation_signed import MakeQuantisationSigned
+from tvm_tiny.relay_passes.move_channels_last import MoveChannelsLast
+from tvm_tiny.relay_passes.move_data_as_int8 import MoveDataAsInt8
+from tvm_tiny.relay_passes.quantise_by_calibration import QuantiseByCalibration
+from tvm_tiny.relay_passes.recognise_copies import RecogniseCopies
+from tvm_tiny.relay_passes.recognise_log_softmax import RecogniseLogSoftmax
+from tvm_tiny.relay_passes.recognise_norms import RecogniseNorms
+from tvm_tiny.relay_passes.remove_dead_channels import RemoveDeadChannels
+from tvm_tiny.relay_passes.sink_transposes import SinkTransposes
+
 from .relay_passes import choose_kernels, lower_composites
-from .relay_passes.accumulate_halves_in_float import AccumulateHalvesInFloat
-from .relay_passes.attach_intrinsics import AttachIntrinsics
-from .relay_passes.check_constants import CheckConstants
-from .relay_passes.fold_constants import FoldConstants
-from .relay_passes.fold_padding import FoldPadding
-from .relay_passes.fuse_float_layers import FuseFloatLayers
-from .relay_passes.fuse_layers import FuseLayers
-from .relay_passes.fuse_pattern import CKernel, FusePattern
-from .relay_passes.fuse_residual_adds import FuseResidualAdds
-from .relay_passes.lower_general import LowerGeneral
-from .relay_passes.make_quantisation_signed import MakeQuantisationSigned
-from .relay_passes.move_channels_last import MoveChannelsLast
-from .relay_passes.move_data_as_int8 import MoveDataAsInt8
-from .relay_passes.quantise_by_calibration import QuantiseByCalibration
-from .relay_passes.recognise_copies import RecogniseCopies
-from .relay_passes.recognise_log_softmax import RecogniseLogSoftmax
-from .relay_passes.recognise_norms import RecogniseNorms
-from .relay_passes.remove_dead_channels import RemoveDeadChannels
-from .relay_passes.sink_transposes import SinkTransposes
 
 __all__ = [
     "AccumulateHalvesInFloat",

@@ -1,5 +1,6 @@
 """The token sequences on which a student imitates its teacher, and those on which it is judged."""
 
+import math
 import random
 from collections import defaultdict
 from collections.abc import Sequence
@@ -47,7 +48,7 @@ def in_batches(encoded: Sequence[list[int]], rng: random.Random) -> list[Tensor]
     batches = [
         batch
         for length, rows in by_length.items()
-        for batch in torch.tensor(rows).tensor_split(-(-len(rows) * length // _BATCH_TOKENS))
+        for batch in torch.tensor(rows).tensor_split(math.ceil(len(rows) * length / _BATCH_TOKENS))
     ]
     return rng.sample(batches, len(batches))
 

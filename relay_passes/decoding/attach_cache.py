@@ -9,9 +9,9 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.composite import call_composite
-from tvm_tiny.relay_passes.evaluation import trace_layout
-from tvm_tiny.relay_passes.graph import (
+from tvm_tiny.relay_passes.analysis.kept_layers import is_named
+from tvm_tiny.relay_passes.graph.composite import call_composite
+from tvm_tiny.relay_passes.graph.dataflow import (
     FunctionBuilder,
     Graph,
     constant,
@@ -20,15 +20,15 @@ from tvm_tiny.relay_passes.graph import (
     variables_in,
     with_main,
 )
-from tvm_tiny.relay_passes.kept_layers import is_named
-from tvm_tiny.relay_passes.quantised import dequantize, int8_quantisation, quantisations_of_uses, quantize
+from tvm_tiny.relay_passes.graph.evaluation import trace_layout
+from tvm_tiny.relay_passes.graph.quantised import dequantize, int8_quantisation, quantisations_of_uses, quantize
 from tvm_tiny.schedules.attention.numerics import Softmax
 from tvm_tiny.schedules.attention.view import View
 from tvm_tiny.schedules.decoding.attention import CachedAttention, CachedHeads
 from tvm_tiny.schedules.decoding.cache import Cache, CacheWrite
 from tvm_tiny.schedules.decoding.float_attention import FloatCachedAttention
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.operator import Operator
-from tvm_tiny.schedules.quantisation import Quantisation
 
 from .cache_definitions import attention_definition, cache_type, write_definition
 from .causal_attention import CausalAttention

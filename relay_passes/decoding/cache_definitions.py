@@ -8,13 +8,13 @@ import math
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.graph import FunctionBuilder, constant
-from tvm_tiny.relay_passes.quantised import dequantize, quantize
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, constant
+from tvm_tiny.relay_passes.graph.quantised import dequantize, quantize
 from tvm_tiny.schedules.attention.numerics import Rounding, Softmax
 from tvm_tiny.schedules.attention.view import View
 from tvm_tiny.schedules.decoding.attention import CachedHeads
 from tvm_tiny.schedules.decoding.cache import Cache, CacheWrite
-from tvm_tiny.schedules.quantisation import Quantisation
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 
 
 def cache_type(cache: Cache) -> relax.TensorType:

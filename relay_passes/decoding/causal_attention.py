@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.errors import ModelError
-from tvm_tiny.relay_passes.evaluation import ELEMENTWISE, layout_step, real_constant, tensor_operands
-from tvm_tiny.relay_passes.graph import Graph, operands, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, operands, tensor_shape
+from tvm_tiny.relay_passes.graph.errors import ModelError
+from tvm_tiny.relay_passes.graph.evaluation import ELEMENTWISE, layout_step, real_constant, tensor_operands
 from tvm_tiny.relay_passes.patterns.attention import AttentionCall
 from tvm_tiny.relay_passes.patterns.attention_operands import Arrange
 from tvm_tiny.schedules.attention.mask import Bias

@@ -4,8 +4,7 @@ import math
 
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.evaluation import real_constant, trace_layout
-from tvm_tiny.relay_passes.graph import (
+from tvm_tiny.relay_passes.graph.dataflow import (
     FunctionBuilder,
     Graph,
     constant,
@@ -16,6 +15,7 @@ from tvm_tiny.relay_passes.graph import (
     variables_in,
     with_main,
 )
+from tvm_tiny.relay_passes.graph.evaluation import real_constant, trace_layout
 from tvm_tiny.relay_passes.stock_execution import run_all
 
 

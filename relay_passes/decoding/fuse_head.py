@@ -6,14 +6,22 @@ import numpy as np
 import tvm
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.evaluation import real_constant, trace_layout
+from tvm_tiny.relay_passes.analysis.kept_layers import is_named
 from tvm_tiny.relay_passes.fuse_layers import FoundLayer, fuse
-from tvm_tiny.relay_passes.graph import RESHAPES, Graph, operands, rewrite, tensor_shape, variables_in, with_main
-from tvm_tiny.relay_passes.kept_layers import is_named
+from tvm_tiny.relay_passes.graph.dataflow import (
+    RESHAPES,
+    Graph,
+    operands,
+    rewrite,
+    tensor_shape,
+    variables_in,
+    with_main,
+)
+from tvm_tiny.relay_passes.graph.evaluation import real_constant, trace_layout
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation, quantisations_of_uses, quantised_constant
 from tvm_tiny.relay_passes.patterns.epilogue import peel_epilogue
-from tvm_tiny.relay_passes.quantised import int8_quantisation, quantisations_of_uses, quantised_constant
 from tvm_tiny.schedules.decoding.head import Logits, TiedEmbedding, TokenTable
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .fold_static import dependants
 

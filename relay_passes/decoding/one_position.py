@@ -12,18 +12,7 @@ from typing import NoReturn
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.errors import ModelError
-from tvm_tiny.relay_passes.evaluation import (
-    ELEMENTWISE,
-    layout_step,
-    permutation,
-    quantisation_arrays,
-    real_constant,
-    reduced_axes,
-    scalar_constant,
-    tensor_operands,
-)
-from tvm_tiny.relay_passes.graph import (
+from tvm_tiny.relay_passes.graph.dataflow import (
     RESHAPES,
     FunctionBuilder,
     Graph,
@@ -37,8 +26,19 @@ from tvm_tiny.relay_passes.graph import (
     variables_in,
     with_main,
 )
+from tvm_tiny.relay_passes.graph.errors import ModelError
+from tvm_tiny.relay_passes.graph.evaluation import (
+    ELEMENTWISE,
+    layout_step,
+    permutation,
+    quantisation_arrays,
+    real_constant,
+    reduced_axes,
+    scalar_constant,
+    tensor_operands,
+)
 from tvm_tiny.relay_passes.patterns.attention import AttentionCall, read_attention
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .causal_attention import CausalAttention, causal_window, equal_heads, view_places, without_mask
 from .fold_static import dependants, fold_static

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.errors import ModelError
-from tvm_tiny.relay_passes.evaluation import layout_step
-from tvm_tiny.relay_passes.graph import Graph, operands, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, operands, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.errors import ModelError
+from tvm_tiny.relay_passes.graph.evaluation import layout_step
 
 from .position_axis import PositionAxis
 

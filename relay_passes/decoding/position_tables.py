@@ -3,9 +3,9 @@
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.evaluation import trace_layout
-from tvm_tiny.relay_passes.graph import Graph, constant, literal
-from tvm_tiny.relay_passes.quantised import dequantize, int8_quantisation
+from tvm_tiny.relay_passes.graph.dataflow import Graph, constant, literal
+from tvm_tiny.relay_passes.graph.evaluation import trace_layout
+from tvm_tiny.relay_passes.graph.quantised import dequantize, int8_quantisation
 
 from .position_axis import PositionAxis
 

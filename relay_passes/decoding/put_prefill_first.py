@@ -3,7 +3,7 @@
 import tvm
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import FunctionBuilder, Graph, operands, variables_in, with_main
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, operands, variables_in, with_main
 
 
 @tvm.transform.module_pass(opt_level=0, name="tvm_tiny.PutPrefillFirst")

@@ -3,8 +3,8 @@
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.evaluation import real_constant, reduced_axes, scalar_constant
-from tvm_tiny.relay_passes.graph import Graph, constant, literal, operator_name, rewrite, with_main
+from tvm_tiny.relay_passes.graph.dataflow import Graph, constant, literal, operator_name, rewrite, with_main
+from tvm_tiny.relay_passes.graph.evaluation import real_constant, reduced_axes, scalar_constant
 
 _NO_WEIGHT = -65504.0  # the least float16
 

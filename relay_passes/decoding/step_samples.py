@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.composite import called_operators
-from tvm_tiny.relay_passes.errors import ModelError
-from tvm_tiny.relay_passes.graph import Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.composite import called_operators
+from tvm_tiny.relay_passes.graph.dataflow import Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.errors import ModelError
 from tvm_tiny.relay_passes.stock_execution import exposing, run_each
 from tvm_tiny.schedules.decoding.attention import CachedHeads
 from tvm_tiny.schedules.decoding.cache import CacheWrite
 from tvm_tiny.schedules.decoding.float_attention import FloatCachedAttention
-from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .attach_cache import AttachCache, Quantisations
 from .one_position import Step

@@ -3,8 +3,7 @@
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.evaluation import ELEMENTWISE, layout_step
-from tvm_tiny.relay_passes.graph import (
+from tvm_tiny.relay_passes.graph.dataflow import (
     FunctionBuilder,
     Graph,
     constant,
@@ -15,6 +14,7 @@ from tvm_tiny.relay_passes.graph import (
     with_main,
     with_operands,
 )
+from tvm_tiny.relay_passes.graph.evaluation import ELEMENTWISE, layout_step
 
 # Their results take the type of their operands.
 _OF_ANY_TYPE = {*ELEMENTWISE, "concat", "isnan", "matmul", "max", "mean", "split", "sum", "take", "variance"}

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph, is_tensor, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, tensor_shape
 
 from .add import match_add, match_clipped_add
 from .attention import match_attention

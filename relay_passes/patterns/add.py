@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph, operator_name, tensor_shape
-from tvm_tiny.schedules.add import Add
-from tvm_tiny.schedules.pairwise import Pairing, WeightedSum
-from tvm_tiny.schedules.quantisation import Quantisation
+from tvm_tiny.relay_passes.graph.dataflow import Graph, operator_name, tensor_shape
+from tvm_tiny.schedules.elementwise.add import Add
+from tvm_tiny.schedules.elementwise.pairwise import Pairing, WeightedSum
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 
 from .match import Match
 from .operands import pairing, without_factor

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import layout_step, real_constant, scalar_constant
-from tvm_tiny.relay_passes.graph import RESHAPES, Graph, Node, operator_name, tensor_shape
-from tvm_tiny.relay_passes.quantised import int8_quantisation
+from tvm_tiny.relay_passes.graph.dataflow import RESHAPES, Graph, Node, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import layout_step, real_constant, scalar_constant
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation
 from tvm_tiny.schedules.attention.mask import Bias, Selection
 from tvm_tiny.schedules.attention.numerics import Rounding, Softmax
 from tvm_tiny.schedules.attention.operator import Attention
 from tvm_tiny.schedules.attention.view import View
-from tvm_tiny.schedules.quantisation import Quantisation
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 
 from .attention_mask import MaskParser, uniform_value
 from .attention_operands import Arguments, Arrange, NotStridedError, broadcast_then, is_strided, result_views, then

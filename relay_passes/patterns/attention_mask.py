@@ -3,8 +3,8 @@
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import layout_step, real_constant
-from tvm_tiny.relay_passes.graph import Graph, is_tensor, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import layout_step, real_constant
 from tvm_tiny.schedules.attention.mask import Bias, Flags, Selection
 from tvm_tiny.schedules.attention.view import View
 

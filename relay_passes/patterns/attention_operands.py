@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import layout_step, trace_layout
-from tvm_tiny.relay_passes.graph import RESHAPES, Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import RESHAPES, Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import layout_step, trace_layout
 from tvm_tiny.schedules.attention.view import View
 
 Arrange = Callable[[np.ndarray], np.ndarray]

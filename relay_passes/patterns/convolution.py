@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph
-from tvm_tiny.relay_passes.quantised import QuantisedConstant, quantised_constant
+from tvm_tiny.relay_passes.graph.dataflow import Graph
+from tvm_tiny.relay_passes.graph.quantised import QuantisedConstant, quantised_constant
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.linear.convolution import Convolution
 from tvm_tiny.schedules.linear.dense import Dense
-from tvm_tiny.schedules.quantisation import Quantisation
 
 from .convolution_geometry import read_convolution
 from .epilogue import peel_epilogue

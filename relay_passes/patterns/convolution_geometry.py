@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import real_constant
-from tvm_tiny.relay_passes.graph import Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import real_constant
 from tvm_tiny.schedules.linear.patches import Patches, Sweep
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import real_constant
-from tvm_tiny.relay_passes.graph import Graph, tensor_shape
-from tvm_tiny.relay_passes.quantised import QuantisedConstant, quantised_constant
+from tvm_tiny.relay_passes.graph.dataflow import Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import real_constant
+from tvm_tiny.relay_passes.graph.quantised import QuantisedConstant, quantised_constant
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.linear.dense import Dense
-from tvm_tiny.schedules.quantisation import Quantisation
 
 from .epilogue import peel_epilogue
 from .float_weights import float_dense

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph
-from tvm_tiny.relay_passes.quantised import QuantisedConstant, quantised_constant
+from tvm_tiny.relay_passes.graph.dataflow import Graph
+from tvm_tiny.relay_passes.graph.quantised import QuantisedConstant, quantised_constant
 from tvm_tiny.schedules.depthwise.operator import Depthwise
-from tvm_tiny.schedules.quantisation import Quantisation
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 
 from .convolution_geometry import read_convolution
 from .epilogue import peel_epilogue

@@ -7,20 +7,19 @@ from collections.abc import Sequence
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import real_constant, scalar_constant
-from tvm_tiny.relay_passes.graph import Graph, is_tensor, literal, tensor_shape
-from tvm_tiny.relay_passes.quantised import quantised_constant
-from tvm_tiny.schedules.embedding import Embedding
-from tvm_tiny.schedules.linear.codebooks import Codebooks
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, literal, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import real_constant, scalar_constant
+from tvm_tiny.relay_passes.graph.quantised import quantised_constant
+from tvm_tiny.schedules.embedding.operator import Embedding
+from tvm_tiny.schedules.embedding.packed import CodebookEmbedding, scaled_embedding
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.formats.codebook.codebooks import Codebooks
+from tvm_tiny.schedules.kernel.sizes import saves_a_quarter
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 from tvm_tiny.schedules.operator import Operator
-from tvm_tiny.schedules.packed_embedding import CodebookEmbedding, scaled_embedding
-from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.tir_traversal import dtype_of
 
 from .float_weights import float_embedding
 from .match import Match, Weight
-
-_WORTHWHILE_SIZE = 0.75  # of int8
 
 
 def match_embedding(graph: Graph, result: ir.Var) -> Match | None:
@@ -59,16 +58,15 @@ def _smallest_form(
 ) -> Operator:
     shape = lookup.entries, lookup.width
     rounded = output.quantise(values).reshape(shape)
-    forms: list[tuple[float, Operator]] = [
-        (_WORTHWHILE_SIZE * rounded.size + 1, dataclasses.replace(lookup, table=rounded))
-    ]
+    forms: list[tuple[float, Operator]] = []
     if Codebooks.find(rounded[:: max(lookup.entries // 16, 1)]) and (codebooks := Codebooks.find(rounded)):
         forms.append((codebooks.nbytes, CodebookEmbedding(lookup, codebooks)))
     if (stored := quantised_constant(graph, table)) and (
         scaled := scaled_embedding(lookup, stored.integers.reshape(shape), stored.scales.reshape(shape), output)
     ):
         forms.append((scaled.nbytes, scaled))
-    return min(forms, key=lambda form: form[0])[1]
+    nbytes, smallest = min(forms, key=lambda form: form[0], default=(math.inf, lookup))
+    return smallest if saves_a_quarter(nbytes, rounded.size) else dataclasses.replace(lookup, table=rounded)
 
 
 def is_tied(graph: Graph, table: ir.Expr, entries: int) -> bool:

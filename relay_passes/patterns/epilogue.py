@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import real_constant
-from tvm_tiny.relay_passes.graph import Graph, operator_name, tensor_shape
-from tvm_tiny.relay_passes.quantised import QuantisedConstant, quantised_constant
-from tvm_tiny.schedules.linear.operator import Linear
-from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.requantisation import Requantisation
+from tvm_tiny.relay_passes.graph.dataflow import Graph, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import real_constant
+from tvm_tiny.relay_passes.graph.quantised import QuantisedConstant, quantised_constant
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.fixed_point.requantisation import Requantisation
+from tvm_tiny.schedules.formats.matrix import Linear
 
 
 @dataclass(frozen=True, eq=False)

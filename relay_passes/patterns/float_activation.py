@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph, is_tensor, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, tensor_shape
 from tvm_tiny.schedules.floating.activation import ACTIVATIONS, FloatActivation
 
 # These have no steps or corners, so that a run of them cannot hide a difference between the probes.

@@ -2,8 +2,8 @@
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import trace_layout
-from tvm_tiny.relay_passes.graph import Graph, is_tensor
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor
+from tvm_tiny.relay_passes.graph.evaluation import trace_layout
 from tvm_tiny.schedules.floating.attention import FloatAttention
 
 from .attention import read_attention

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import real_constant
-from tvm_tiny.relay_passes.graph import Graph, is_tensor
-from tvm_tiny.relay_passes.quantised import quantised_constant
-from tvm_tiny.schedules.embedding import Embedding
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor
+from tvm_tiny.relay_passes.graph.evaluation import real_constant
+from tvm_tiny.relay_passes.graph.quantised import quantised_constant
+from tvm_tiny.schedules.embedding.operator import Embedding
 from tvm_tiny.schedules.floating.convolution import FloatConvolution
 from tvm_tiny.schedules.floating.dense import FloatDense
 from tvm_tiny.schedules.floating.depthwise import FloatDepthwise

@@ -4,9 +4,9 @@ import math
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import trace_layout
-from tvm_tiny.relay_passes.graph import Graph, tensor_shape
-from tvm_tiny.schedules.mask_rows import MaskRows
+from tvm_tiny.relay_passes.graph.dataflow import Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import trace_layout
+from tvm_tiny.schedules.elementwise.mask_rows import MaskRows
 
 from .match import Match
 from .operands import either_order, row_count, stored_mask, without_broadcast

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph
+from tvm_tiny.relay_passes.graph.dataflow import Graph
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.operator import Operator
-from tvm_tiny.schedules.quantisation import Quantisation
 
 Build = Callable[[Sequence[Quantisation], Quantisation], Operator | None]
 

@@ -2,9 +2,9 @@
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph, tensor_shape
-from tvm_tiny.schedules.multiply import Multiply
-from tvm_tiny.schedules.pairwise import Product
+from tvm_tiny.relay_passes.graph.dataflow import Graph, tensor_shape
+from tvm_tiny.schedules.elementwise.multiply import Multiply
+from tvm_tiny.schedules.elementwise.pairwise import Product
 
 from .match import Match
 from .operands import either_order, pairing

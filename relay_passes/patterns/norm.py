@@ -5,10 +5,10 @@ import math
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import real_constant
-from tvm_tiny.relay_passes.graph import Graph, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import real_constant
 from tvm_tiny.schedules.floating.norm import FloatNorm
-from tvm_tiny.schedules.norm import Norm
+from tvm_tiny.schedules.norm.operator import Norm
 
 from .match import Match
 

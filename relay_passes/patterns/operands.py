@@ -4,11 +4,11 @@ import math
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import scalar_constant
-from tvm_tiny.relay_passes.graph import Graph, Node, tensor_shape
-from tvm_tiny.relay_passes.quantised import int8_quantisation
-from tvm_tiny.schedules.mask import Mask
-from tvm_tiny.schedules.pairwise import Pairing
+from tvm_tiny.relay_passes.graph.dataflow import Graph, Node, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import scalar_constant
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation
+from tvm_tiny.schedules.elementwise.pairwise import Pairing
+from tvm_tiny.schedules.kernel.mask import Mask
 
 
 def either_order(call: Node | None) -> list[tuple[ir.Expr, ir.Expr]]:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import reduced_axes, scalar_constant
-from tvm_tiny.relay_passes.graph import RESHAPES, Graph, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import RESHAPES, Graph, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import reduced_axes, scalar_constant
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.pooling.rows import MAX_ROWS, PoolMaskedRows, PoolRows
-from tvm_tiny.schedules.quantisation import Quantisation
 
 from .mask_rows import masked_rows
 from .match import Match

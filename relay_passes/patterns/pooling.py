@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph, Node, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, Node, operator_name, tensor_shape
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.linear.patches import Patches, Sweep
 from tvm_tiny.schedules.pooling.operator import Pool
 from tvm_tiny.schedules.pooling.windows import Average
-from tvm_tiny.schedules.quantisation import Quantisation
 
 from .match import Match
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import layout_step, real_constant, trace_layout
-from tvm_tiny.relay_passes.graph import Graph, is_tensor, literal, operator_name, tensor_shape, variables_in
-from tvm_tiny.relay_passes.quantised import int8_quantisation
-from tvm_tiny.schedules.rotary import Rotary
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, literal, operator_name, tensor_shape, variables_in
+from tvm_tiny.relay_passes.graph.evaluation import layout_step, real_constant, trace_layout
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation
+from tvm_tiny.schedules.elementwise.rotary import Rotary
 
 from .match import Match
 from .operands import either_order

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph, tensor_shape
-from tvm_tiny.relay_passes.quantised import quantised_constant
-from tvm_tiny.schedules.scale_channels import ScaleChannels
+from tvm_tiny.relay_passes.graph.dataflow import Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.quantised import quantised_constant
+from tvm_tiny.schedules.elementwise.scale_channels import ScaleChannels
 
 from .epilogue import peel_epilogue
 from .match import Match

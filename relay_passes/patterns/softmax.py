@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import Graph, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import Graph, tensor_shape
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.floating.softmax import FloatSoftmax
-from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.softmax import Softmax
+from tvm_tiny.schedules.softmax.operator import Softmax
 
 from .match import Match
 from .operands import without_factor

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.relay_passes.evaluation import ELEMENTWISE, evaluate_elementwise, real_constant, tensor_operands
-from tvm_tiny.relay_passes.graph import Graph, is_tensor, literal, tensor_shape
-from tvm_tiny.relay_passes.quantised import int8_quantisation
-from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.table import Table
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, literal, tensor_shape
+from tvm_tiny.relay_passes.graph.evaluation import ELEMENTWISE, evaluate_elementwise, real_constant, tensor_operands
+from tvm_tiny.relay_passes.graph.quantised import int8_quantisation
+from tvm_tiny.schedules.elementwise.table import Table
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 
 from .float_activation import float_activation
 from .match import Match

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from tvm import tirx
 
-from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.assembly import Assembly
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
 
 PANEL = 4  # columns of the values that are transposed at a time
 _SAVED_BYTES, _SAVED_VECTOR_BYTES = 36, 64

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.microkernel import Microkernel
-from tvm_tiny.schedules.requantisation import doubling_high_multiply, saturate
+from tvm_tiny.schedules.fixed_point.requantisation import doubling_high_multiply, saturate
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.sizes import round_up
 
 from .mask import MASKED
 from .view import Index
@@ -21,10 +22,6 @@ from .view import Index
 KEY_GRANULE = 16
 EMPTY_ROW = MASKED // 2  # the least that counts as a row's greatest logit, so that a row of MASKED sums to zero
 ANY_SIZE = (2**30,)  # a microkernel's buffer is a pointer
-
-
-def round_up(value: int, multiple: int) -> int:
-    return -(-value // multiple) * multiple
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
+from tvm_tiny.schedules.kernel import script as T
 
 from .view import Index, Parameters, View
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules.quantisation import Quantisation
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 
 from .mask import LOGIT_LIMIT, Mask, Selection, only_removes
 

@@ -7,22 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.dsp import attention as dsp
-from tvm_tiny.schedules.helium import attention as helium
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.sizes import round_up
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.quantisation import Quantisation
 
-from .kernels import (
-    KEY_GRANULE,
-    Geometry,
-    Variant,
-    portable_variant,
-    round_up,
-    shifted,
-    wide,
-)
+from . import dsp, helium
+from .kernels import KEY_GRANULE, Geometry, Variant, portable_variant, shifted, wide
 from .mask import KeySelector, MaskReader, common_band
 from .numerics import Numerics, Softmax, choose_numerics
 from .rows import RowScaler, ScoreRounder

@@ -3,8 +3,8 @@
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.requantisation import doubling_high_multiply, fixed_point
+from tvm_tiny.schedules.fixed_point.requantisation import doubling_high_multiply, fixed_point
+from tvm_tiny.schedules.kernel import script as T
 
 from .kernels import shifted, wide
 from .mask import MaskReader

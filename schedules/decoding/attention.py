@@ -7,19 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
+from tvm_tiny.schedules.attention import dsp as dsp_attention
+from tvm_tiny.schedules.attention import helium as helium_attention
 from tvm_tiny.schedules.attention.kernels import ANY_SIZE, Geometry, portable_variant, shifted, wide
 from tvm_tiny.schedules.attention.mask import MASKED, MaskReader
 from tvm_tiny.schedules.attention.numerics import Numerics, Softmax, choose_numerics
 from tvm_tiny.schedules.attention.rows import RowScaler, ScoreRounder
 from tvm_tiny.schedules.attention.view import Matrices, Parameters, View
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.dsp import attention as dsp_attention
-from tvm_tiny.schedules.helium import attention as helium_attention
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.fixed_point.requantisation import doubling_high_multiply, saturate
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.sizes import ceil_div
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.requantisation import doubling_high_multiply, saturate
 
 from . import dsp, helium
 from .cache import GRANULE, Cache
@@ -143,7 +144,7 @@ class CachedAttention(Operator):
                 for n in T.unroll(GRANULE - 1):
                     logits[count + n] = 0
                 weigh(logits[0], vector[0], length, multipliers[0], total[0])
-                mix(vector[0], values.at(head, 0, first * ROWS), logits[0], -(-width // ROWS), length)
+                mix(vector[0], values.at(head, 0, first * ROWS), logits[0], ceil_div(width, ROWS), length)
                 shift: T.int32 = total[0] * value_zero
                 multiplier: T.int32 = multipliers[1]
                 for c in range(width):

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 from tvm import tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.attention.kernels import round_up
 from tvm_tiny.schedules.attention.view import Parameters, View
 from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .tiles import ROWS, Tiles

@@ -1,7 +1,7 @@
 """The DSP bodies of a step's microkernels."""
 
-from tvm_tiny.schedules.assembly import Assembly, register_list
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
 
 from .tiles import Tiles
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from tvm import tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.floating.softmax import EXPONENTIAL_COST, exponentials
 from tvm_tiny.schedules.floating.tile import Finish, Tile
+from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .attention import CachedHeads

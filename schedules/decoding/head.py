@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.attention.view import Index, Parameters
-from tvm_tiny.schedules.checked_index import checked_index
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.checked_index import checked_index
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.quantisation import Quantisation
 
 from .head_formats import HeadFormat, choose_format
 

@@ -9,17 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.attention.kernels import round_up, wide
 from tvm_tiny.schedules.attention.view import Index, Parameters
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.linear.codebooks import Codebooks
-from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
-from tvm_tiny.schedules.linear.plane_sums import plane_sum_kernels
-from tvm_tiny.schedules.linear.subset_sums import load_sum, subset_sum_kernels
-from tvm_tiny.schedules.microkernel import Microkernel
-from tvm_tiny.schedules.requantisation import Requantisation
-from tvm_tiny.schedules.tir_traversal import shape_of
+from tvm_tiny.schedules.fixed_point.requantisation import Requantisation
+from tvm_tiny.schedules.formats.codebook.codebooks import Codebooks
+from tvm_tiny.schedules.formats.codebook.plane_sums import plane_sum_kernels
+from tvm_tiny.schedules.formats.codebook.subset_sums import load_sum, subset_sum_kernels
+from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.sizes import ceil_div, saves_a_quarter
+from tvm_tiny.schedules.kernel.tir_traversal import shape_of
 
 from .product import product_cost, product_kernel
 from .tiles import NIBBLE_OFFSET, ROWS, Tiles
@@ -50,7 +51,7 @@ def choose_format(weights: np.ndarray, zero_point: int, core: Core) -> HeadForma
     """The smallest exact one. `zero_point` is that of the head's input."""
     tiled = _Tiled.of(weights, zero_point, core)
     codebooks = Codebooks.find(weights) if Codebooks.find(weights[:ROWS]) else None
-    if codebooks and codebooks.nbytes <= 0.75 * tiled.nbytes:
+    if codebooks and saves_a_quarter(codebooks.nbytes, tiled.nbytes):
         return _Codebook.of(weights, zero_point, codebooks, core) or tiled
     return tiled
 
@@ -111,7 +112,7 @@ class _Tiled(HeadFormat):
                 excess += element * (NIBBLE_OFFSET * tiles.nibbles)
             for k in range(depth, tiles.columns):
                 vector[k] = T.Cast(tiles.vector_type, 0)
-            for block in range(-(-rows // _TILED_BLOCK)):
+            for block in range(ceil_div(rows, _TILED_BLOCK)):
                 first = T.meta_var(block * _TILED_BLOCK)
                 count: T.int32 = T.min(rows - first, _TILED_BLOCK)
                 multiply(vector[0], matrix[tiles.row_place(first)], sums[0], count + ROWS - 1 >> 2, 0)

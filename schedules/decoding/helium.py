@@ -1,7 +1,7 @@
 """The Helium bodies of a step's microkernels."""
 
-from tvm_tiny.schedules.assembly import Assembly, register_list
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
 
 from .tiles import Tiles
 
@@ -34,17 +34,16 @@ def product(tiles: Tiles, is_whole: bool) -> Assembly:
             asm("vmov.i8 q4, #15")
         if not is_whole:
             asm(f"ldr {steps}, [sp, #36] @ length", f"lsr {steps}, {steps}, #3")
-        top = asm.place(asm.label())
-        asm(f"mov {cursor}, {vector}", *(f"mov {total}, #0" for total in _SUMS))
-        if is_whole:
-            asm.repeat_step("lr", tiles.columns // tiles.step, _COPIES >> tiles.nibbles, lambda: step(matrix))
-        else:
-            asm(f"mov {row_cursor}, {matrix}", f"mov lr, {steps}")
-            again = asm.place(asm.label())
-            step(row_cursor)
-            asm(f"le lr, {again}")
-            asm.add(matrix, matrix, tiles.tile_bytes)
-        asm(f"stm {sums}!, {register_list(_SUMS)}", f"subs {count}, {count}, #1", f"bne {top}")
+        with asm.countdown(count):
+            asm(f"mov {cursor}, {vector}", *(f"mov {total}, #0" for total in _SUMS))
+            if is_whole:
+                asm.repeat_step("lr", tiles.columns // tiles.step, _COPIES >> tiles.nibbles, lambda: step(matrix))
+            else:
+                asm(f"mov {row_cursor}, {matrix}", f"mov lr, {steps}")
+                with asm.countdown("lr"):
+                    step(row_cursor)
+                asm.add(matrix, matrix, tiles.tile_bytes)
+            asm(f"stm {sums}!, {register_list(_SUMS)}")
     return asm
 
 
@@ -53,8 +52,8 @@ def weigh() -> Assembly:
     asm, source, weights, count, multiplier, total = Assembly(Isa.HELIUM), "r0", "r1", "r2", "r3", "r4"
     with asm.function():
         asm(f"movs {total}, #0", f"lsr lr, {count}, #2")
-        top = asm.place(asm.label())
-        asm(f"vldrw.32 q0, [{source}], #16", f"vqrdmulh.s32 q0, q0, {multiplier}")
-        asm(f"vstrh.32 q0, [{weights}], #8", f"vaddva.s32 {total}, q0", f"le lr, {top}")
+        with asm.countdown("lr"):
+            asm(f"vldrw.32 q0, [{source}], #16", f"vqrdmulh.s32 q0, q0, {multiplier}")
+            asm(f"vstrh.32 q0, [{weights}], #8", f"vaddva.s32 {total}, q0")
         asm("ldr r0, [sp, #36]", f"str {total}, [r0]")
     return asm

@@ -3,7 +3,8 @@
 import functools
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 from . import dsp, helium
 from .tiles import ROWS, Tiles, definition
@@ -19,8 +20,8 @@ def product_kernel(tiles: Tiles, *, is_whole: bool) -> Microkernel:
 
 
 def product_cost(tiles: Tiles, rows: int, columns: int) -> float:
-    count = -(-rows // ROWS)
+    count = ceil_div(rows, ROWS)
     if tiles.isa is Isa.HELIUM:
-        return count * (helium.TILE_COST + helium.STEP_COSTS[tiles.nibbles] * -(-columns // tiles.step))
+        return count * (helium.TILE_COST + helium.STEP_COSTS[tiles.nibbles] * ceil_div(columns, tiles.step))
     per_product = dsp.PRODUCT_COSTS[tiles.nibbles] if tiles.isa is Isa.DSP else _PORTABLE_COST + tiles.nibbles
     return count * (dsp.TILE_COST + ROWS * columns * per_product)

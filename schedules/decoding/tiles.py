@@ -14,10 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.attention.kernels import ANY_SIZE, round_up, wide
+from tvm_tiny.schedules.attention.kernels import ANY_SIZE, wide
 from tvm_tiny.schedules.attention.view import Index
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.sizes import round_up
 
 ROWS = 4
 NIBBLE_OFFSET = 8

@@ -6,24 +6,14 @@ from dataclasses import dataclass
 
 from tvm import tirx
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.assembly import Assembly
-from tvm_tiny.schedules.packed_stream import read_int32, read_uint8
-from tvm_tiny.schedules.requantiser import requantise
+from tvm_tiny.schedules.fixed_point.requantiser import requantise
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.assembly import Assembly
+from tvm_tiny.schedules.kernel.packed_stream import read_int32, read_uint8
+from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 from .plane import Plane
-from .weights import (
-    BIAS,
-    BLOCK_BYTES,
-    BLOCK_COUNT,
-    BLOCK_TAPS,
-    BLOCKS,
-    BYTE_LIMIT,
-    TAP_BYTES,
-    TAPS,
-    WORDS,
-    Records,
-)
+from .weights import BIAS, BLOCK_BYTES, BLOCK_COUNT, BLOCK_TAPS, BLOCKS, BYTE_LIMIT, TAP_BYTES, TAPS, WORDS, Records
 
 _PORTABLE_TILE = 4
 _UNROLLED_TAPS = 7  # of a line of the kernel
@@ -50,7 +40,7 @@ class Filter:
     def blocks(self) -> tuple[int, int]:
         """The last along each axis overlaps the one before, if need be."""
         lines, length = self.plane.positions
-        return -(-lines // self.block[0]), -(-length // self.block[1])
+        return ceil_div(lines, self.block[0]), ceil_div(length, self.block[1])
 
     @property
     def code_bytes(self) -> int:
@@ -111,7 +101,7 @@ class Filter:
             multiplier: T.int32 = read_int32(record, WORDS)
             shift: T.int32 = read_int32(record, WORDS + 4)
             for line in range(lines):
-                for index in range(-(-length // tile)):
+                for index in range(ceil_div(length, tile)):
                     position: T.int32 = T.min(index * tile, length - tile)
                     for t in T.unroll(tile):
                         sums[t] = bias

@@ -2,11 +2,11 @@
 
 import math
 
-from tvm_tiny.schedules import script as T
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.packed_stream import read_uint8
 from tvm_tiny.schedules.linear.patches import Patches
-from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Kernel
-from tvm_tiny.schedules.packed_stream import read_uint8
 
 from .bands import may_overwrite
 from .filter import Filter

@@ -13,15 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.dsp.depthwise import dsp_filters
-from tvm_tiny.schedules.helium.depthwise import helium_filters
-from tvm_tiny.schedules.linear.operator import Linear
+from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
+from tvm_tiny.schedules.formats.matrix import Linear
 from tvm_tiny.schedules.linear.patches import Patches
 from tvm_tiny.schedules.operator import Candidate, Operator
-from tvm_tiny.schedules.requantiser import Requantiser
 
 from .bands import cut_band
+from .dsp import dsp_filters
 from .filter import Filter, portable_filters
+from .helium import helium_filters
 from .layer import build_layer, layer_cost
 from .plane import Plane, copied_pixels
 from .weights import stored_forms

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import tirx
 
-from tvm_tiny.schedules import script as T
+from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.linear.patches import Patches, Sweep
 
 

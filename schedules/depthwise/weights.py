@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules.linear.operator import Linear
-from tvm_tiny.schedules.requantiser import Requantiser
+from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
+from tvm_tiny.schedules.formats.matrix import Linear
 
 from .plane import Plane
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tvm_tiny.schedules.assembly import Assembly
+from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
+from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.linear.patches import Patches
-from tvm_tiny.schedules.requantiser import Requantiser
 
 X, RECORD, Y = "r0", "r1", "r2"
 _GROUPS_LEFT, _LINES_LEFT, _TAPS_LEFT = "r3", "r12", "lr"

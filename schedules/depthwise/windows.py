@@ -11,18 +11,18 @@ from collections.abc import Iterator
 import numpy as np
 from tvm import tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.dsp import depthwise_windows as dsp
-from tvm_tiny.schedules.helium import depthwise_windows as helium
-from tvm_tiny.schedules.linear.operator import Linear
+from tvm_tiny.schedules.fixed_point.requantiser import Requantiser, requantise
+from tvm_tiny.schedules.formats.matrix import Linear
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.packed_stream import read_int32
 from tvm_tiny.schedules.linear.patches import Patches
-from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel
-from tvm_tiny.schedules.packed_stream import read_int32
-from tvm_tiny.schedules.requantiser import Requantiser, requantise
 
+from . import dsp_windows as dsp
+from . import helium_windows as helium
 from .window import Window
 
 _BODIES = {Isa.DSP: dsp, Isa.HELIUM: helium}

@@ -1,6 +1,6 @@
 """A fixed-point factor in DSP assembly."""
 
-from tvm_tiny.schedules.assembly import Assembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 
 def rescale(asm: Assembly, value: str, multiplier: str, left: int, right: int) -> None:

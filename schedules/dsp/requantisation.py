@@ -1,7 +1,7 @@
 """Requantisation in DSP assembly."""
 
-from tvm_tiny.schedules.assembly import Assembly
-from tvm_tiny.schedules.requantiser import Requantiser, Rounding
+from tvm_tiny.schedules.fixed_point.requantiser import Requantiser, Rounding
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 
 def requantise(asm: Assembly, requantiser: Requantiser, total: str, first: str, second: str, zero_point: str) -> None:

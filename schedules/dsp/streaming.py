@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from tvm_tiny.schedules.assembly import Assembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .requantisation import clamp_inside_int8
 

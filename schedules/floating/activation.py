@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .exponential import INFINITE_POWER, LEAST_POWER, polynomial, power_of_two

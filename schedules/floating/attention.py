@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.attention.mask import Mask, MaskReader, common_band
 from tvm_tiny.schedules.attention.view import Index, Parameters, View
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .softmax import EXPONENTIAL_COST, exponentials

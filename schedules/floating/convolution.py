@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from tvm import ir
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.linear.patches import Patches
-from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .linear import FloatLinear, MatrixProduct, matrix_products

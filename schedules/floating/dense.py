@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .linear import FloatLinear, MatrixProduct, matrix_products

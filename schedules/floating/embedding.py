@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.checked_index import checked_index
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.checked_index import checked_index
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.quantisation import Quantisation
 
 from .stored import Stored
 from .tile import buffer_for

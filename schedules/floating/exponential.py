@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from tvm import ir
 
-from tvm_tiny.schedules import script as T
+from tvm_tiny.schedules.kernel import script as T
 
 LEAST_POWER, INFINITE_POWER = -126, 128
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from tvm_tiny.schedules.kernel.sizes import saves_a_quarter
+
 from .coded import codebooks, scaled_integers
 from .small_floats import small_floats
 from .sparse import sparse_forms
 from .stored import Plain, Stored, narrowest
-
-_WORTHWHILE_SIZE = 0.75  # of float32
 
 
 def store(values: np.ndarray, factors: tuple[np.ndarray, np.ndarray] | None = None) -> Stored:
@@ -23,4 +23,4 @@ def store(values: np.ndarray, factors: tuple[np.ndarray, np.ndarray] | None = No
         forms += scaled_integers(*factors)
     forms += [*codebooks(values), *sparse_forms(values), *small_floats(values)]
     smallest = min(forms, key=lambda form: form.nbytes)
-    return smallest if smallest.nbytes <= _WORTHWHILE_SIZE * plain.nbytes else plain
+    return smallest if saves_a_quarter(smallest.nbytes, plain.nbytes) else plain

@@ -9,9 +9,9 @@ import tvm_ffi
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.microkernel import Microkernel, find_microkernel
+from tvm_tiny.schedules.kernel.microkernel import Microkernel, find_microkernel
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
 
 from .activation import FloatActivation
 from .attention import FloatAttention

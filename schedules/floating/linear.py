@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel
 
 from .sparse import Sparse

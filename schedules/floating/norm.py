@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.row_intrinsic import RowIntrinsic
 
 
 @dataclass(frozen=True, eq=False)

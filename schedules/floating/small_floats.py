@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import ml_dtypes
 import numpy as np
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.microkernel import Microkernel
-from tvm_tiny.schedules.packed_stream import read_int32, read_uint8
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.packed_stream import read_int32, read_uint8
 
 from .stored import Stored, narrowest
 from .tile import pointer, tile_count

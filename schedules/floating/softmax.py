@@ -5,9 +5,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .exponential import LEAST_POWER, power_of_two

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 # A tile's sums and operands must fit 32 float registers, and its pointers the integer ones.
 _MOST_SUMS, _MOST_OPERANDS = 20, 9
@@ -32,7 +33,7 @@ def unused(dtype: str) -> np.ndarray:
 
 
 def tile_count(extent: Any, size: int) -> Any:
-    return tirx.truncdiv(extent + (size - 1), size) if isinstance(extent, ir.Expr) else -(-extent // size)
+    return tirx.truncdiv(extent + (size - 1), size) if isinstance(extent, ir.Expr) else ceil_div(extent, size)
 
 
 def tile_start(index: ir.Expr, extent: Any, size: int) -> ir.Expr:

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.linear.operator import Linear, MatrixKernel
+from tvm_tiny.schedules.formats.codebook.kernels import codebook_kernels
+from tvm_tiny.schedules.formats.sparse.kernels import sparse_kernels
+from tvm_tiny.schedules.formats.tiled.int4 import int4_kernels
+from tvm_tiny.schedules.formats.tiled.int8 import int8_kernels
 
-from .codebook import codebook_kernels
-from .int4 import int4_kernels
-from .int8 import int8_kernels
-from .sparse import sparse_kernels
+from .matrix import Linear, MatrixKernel
 
 FORMATS = (int8_kernels, int4_kernels, codebook_kernels, sparse_kernels)
 

@@ -1,8 +1,8 @@
 """Helium bodies of the microkernels that map each byte on its own: look-up, copy and scaling."""
 
-from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.mask import MULTIPLIER_BITS
+from tvm_tiny.schedules.kernel.assembly import Assembly
+from tvm_tiny.schedules.kernel.mask import MULTIPLIER_BITS
 
 from .streaming import predicated, store_rounded
 

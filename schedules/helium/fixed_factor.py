@@ -1,6 +1,6 @@
 """A fixed-point factor in Helium assembly."""
 
-from tvm_tiny.schedules.assembly import Assembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 
 def rescale(asm: Assembly, vector: str, multiplier: str, left: int, right: int, spare: str) -> None:

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from tvm_tiny.schedules.assembly import Assembly
-from tvm_tiny.schedules.requantiser import Requantiser, Rounding
+from tvm_tiny.schedules.fixed_point.requantiser import Requantiser, Rounding
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 
 def rescale(

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tvm_tiny.schedules.assembly import Assembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
+from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 
 @contextmanager
@@ -19,7 +20,7 @@ def predicated(asm: Assembly, count: str, lane_bits: int) -> Iterator[None]:
 
 
 def vector_count(elements: int, lane_bits: int) -> int:
-    return -(-elements * lane_bits // 128)
+    return ceil_div(elements * lane_bits, 128)
 
 
 def store_rounded(asm: Assembly, vector: str, shift: int, pointer: str) -> None:

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.attention.mask import Mask as KeyMask
 from tvm_tiny.schedules.attention.mask import MaskReader
 from tvm_tiny.schedules.attention.view import Parameters
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.floating.attention import widen_span
-from tvm_tiny.schedules.mask import Mask
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.mask import Mask
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 _LOWEST = float(np.finfo(np.float32).min)

@@ -3,8 +3,13 @@
 import dataclasses
 from dataclasses import dataclass
 
-from tvm_tiny.schedules.add import Add
 from tvm_tiny.schedules.depthwise.operator import Depthwise
+from tvm_tiny.schedules.elementwise.add import Add
+from tvm_tiny.schedules.elementwise.mask_rows import MaskRows
+from tvm_tiny.schedules.elementwise.multiply import Multiply
+from tvm_tiny.schedules.elementwise.pairwise import Pairing
+from tvm_tiny.schedules.elementwise.scale_channels import ScaleChannels
+from tvm_tiny.schedules.elementwise.table import Table
 from tvm_tiny.schedules.floating.activation import FloatActivation
 from tvm_tiny.schedules.floating.convolution import FloatConvolution
 from tvm_tiny.schedules.floating.dense import FloatDense
@@ -15,14 +20,9 @@ from tvm_tiny.schedules.linear.convolution import Convolution
 from tvm_tiny.schedules.linear.dense import Dense
 from tvm_tiny.schedules.linear.patches import Sweep
 from tvm_tiny.schedules.linear.residual import Residual
-from tvm_tiny.schedules.mask_rows import MaskRows
-from tvm_tiny.schedules.multiply import Multiply
-from tvm_tiny.schedules.norm import Norm
+from tvm_tiny.schedules.norm.operator import Norm
 from tvm_tiny.schedules.operator import Operator
-from tvm_tiny.schedules.pairwise import Pairing
-from tvm_tiny.schedules.scale_channels import ScaleChannels
-from tvm_tiny.schedules.softmax import Softmax
-from tvm_tiny.schedules.table import Table
+from tvm_tiny.schedules.softmax.operator import Softmax
 
 _BY_ROWS = Dense | FloatDense | Norm | FloatNorm | Softmax | FloatSoftmax | ScaleChannels | MaskRows
 _CONVOLUTIONS = Convolution | Depthwise | FloatConvolution | FloatDepthwise

@@ -10,8 +10,8 @@ import numpy as np
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, map_accesses, shape_of, without_blocks
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.tir_traversal import dtype_of, map_accesses, shape_of, without_blocks
 
 from .rows import rows_of, sweep_of, with_positions, with_rows
 

@@ -8,14 +8,15 @@ import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.formats import matrix_kernels
+from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.sizes import ceil_div
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
 
 from .gather_patches import gather_cost, gather_patches
-from .operator import Linear, MatrixKernel
 from .padded_input import with_padded_input
 from .patches import Patches
 from .strips import Strips, strip_plans
@@ -78,7 +79,7 @@ class Convolution(Operator):
             for batch in dict.fromkeys([self._batch(matrix, tile, core), tile]):
                 yield Candidate(
                     f"convolution {matrix.name}, {batch} patches",
-                    matrix.cost + gather_cost(self.patches, -(-count // batch), core.isa),
+                    matrix.cost + gather_cost(self.patches, ceil_div(count, batch), core.isa),
                     functools.partial(self._build, matrix, tile, batch, core),
                     matrix.weight_format,
                     matrix.weight_bytes,
@@ -88,7 +89,7 @@ class Convolution(Operator):
         """How many patches to gather at once: small ones do not repay a call for each tile."""
         count = self.patches.count
         batches = range(tile, max(tile, min(count, _BATCH_BYTES // self.patches.depth)) + 1, tile)
-        costs = {batch: matrix.cost + gather_cost(self.patches, -(-count // batch), core.isa) for batch in batches}
+        costs = {batch: matrix.cost + gather_cost(self.patches, ceil_div(count, batch), core.isa) for batch in batches}
         return next(batch for batch in batches if costs[batch] <= (1 + _NEGLIGIBLE) * costs[batches[-1]])
 
     def _build(self, matrix: MatrixKernel, tile: int, batch: int, core: Core) -> Kernel:
@@ -109,7 +110,7 @@ class Convolution(Operator):
         ) -> None:
             rows = T.alloc_buffer((batch, depth), "int8")
             scratch = T.alloc_buffer(shape_of(scratch_like), dtype_of(scratch_like))
-            for step in range(-(-tiled // batch)):
+            for step in range(ceil_div(tiled, batch)):
                 first: T.int32 = T.min(step * batch, tiled - tile)
                 size: T.int32 = T.min(batch, tiled - first)
                 gather(x[0], rows[0, 0], first, size)

@@ -8,9 +8,8 @@ from tvm import ir
 
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.formats import matrix_kernels
+from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-
-from .operator import Linear, MatrixKernel
 
 
 @dataclass(frozen=True, eq=False)

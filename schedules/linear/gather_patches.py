@@ -2,11 +2,11 @@
 
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.copies import fill
-from tvm_tiny.schedules.copy_assembly import copy_cost
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.movement.copies import fill
+from tvm_tiny.schedules.movement.copy_assembly import copy_cost
 
 from . import patch_assembly
 from .patches import Patches, Sweep

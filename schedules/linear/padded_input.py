@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 
 from tvm import tirx
 
-from tvm_tiny.schedules.copies import Block, fill, fill_cost, stand_in
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.kernel.tir_traversal import sequence
+from tvm_tiny.schedules.movement.copies import Block, fill, fill_cost, stand_in
 from tvm_tiny.schedules.operator import Candidate, Kernel
-from tvm_tiny.schedules.tir_traversal import sequence
 
 from .patches import Patches
 

@@ -1,8 +1,8 @@
 """The copies that gather patches, for DSP and Helium."""
 
-from tvm_tiny.schedules.assembly import Assembly
-from tvm_tiny.schedules.copy_assembly import Copier
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.kernel.assembly import Assembly
+from tvm_tiny.schedules.movement.copy_assembly import Copier
 
 from .patches import Patches
 
@@ -33,16 +33,16 @@ def clipped_patch(patches: Patches, isa: Isa) -> Assembly:
         else:
             asm(f"mov {taps}, r3")
             copier.prepare()
-        top = asm.place(asm.label())
-        if is_one_run:
-            asm("dlstp.8 lr, r3")
-            vector = asm.place(asm.label())
-            asm("vldrb.8 q0, [r0], #16", "vstrb.8 q0, [r1], #16", f"letp lr, {vector}")
-        else:
-            copier.counted(copier.run(), taps, horizontal.dilation * channels, channels).emit()
-        asm.add(source_line, source_line, vertical.dilation * patches.line_bytes)
-        asm.add(target_line, target_line, horizontal.taps * channels)
-        asm(f"mov r0, {source_line}", f"mov r1, {target_line}", "subs r2, r2, #1", f"bne {top}")
+        with asm.countdown("r2"):
+            if is_one_run:
+                asm("dlstp.8 lr, r3")
+                vector = asm.place(asm.label())
+                asm("vldrb.8 q0, [r0], #16", "vstrb.8 q0, [r1], #16", f"letp lr, {vector}")
+            else:
+                copier.counted(copier.run(), taps, horizontal.dilation * channels, channels).emit()
+            asm.add(source_line, source_line, vertical.dilation * patches.line_bytes)
+            asm.add(target_line, target_line, horizontal.taps * channels)
+            asm(f"mov r0, {source_line}", f"mov r1, {target_line}")
     return asm
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvm_tiny.schedules.kernel.sizes import ceil_div
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -27,7 +29,7 @@ class Sweep:
     @property
     def inside(self) -> range:
         """The positions at which no tap falls on padding."""
-        return range(-(-self.before // self.stride), (self.before + self.size - self.span) // self.stride + 1)
+        return range(ceil_div(self.before, self.stride), (self.before + self.size - self.span) // self.stride + 1)
 
 
 @dataclass(frozen=True)

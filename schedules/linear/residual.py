@@ -7,21 +7,22 @@ from dataclasses import dataclass
 
 from tvm import ir
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.add import Add
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.footprint import microkernels_of
+from tvm_tiny.schedules.elementwise.add import Add
+from tvm_tiny.schedules.elementwise.pairwise import Pairing
 from tvm_tiny.schedules.formats import matrix_kernels
+from tvm_tiny.schedules.formats.matrix import MatrixKernel
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.footprint import microkernels_of
+from tvm_tiny.schedules.kernel.row_steps import in_steps
+from tvm_tiny.schedules.kernel.sizes import ceil_div
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.pairwise import Pairing
-from tvm_tiny.schedules.row_steps import in_steps
 from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
-from tvm_tiny.schedules.tir_traversal import dtype_of, shape_of
 
 from .convolution import Convolution, worthwhile
 from .dense import Dense
 from .gather_patches import gather_cost, gather_patches
-from .operator import MatrixKernel
 from .strips import Strips, strip_plans
 
 _BATCH_BYTES = 256  # of results: enough to repay a call of the addition
@@ -52,10 +53,10 @@ class Residual(Operator):
         producer, rows = self.producer, self.rows
         for matrix in matrix_kernels(producer.linear, rows, core, in_place=False):
             tile = min(matrix.tile, rows)
-            batch = min(rows // tile, -(-_BATCH_BYTES // (tile * producer.linear.outputs))) * tile
+            batch = min(rows // tile, ceil_div(_BATCH_BYTES, tile * producer.linear.outputs)) * tile
             cost = matrix.cost + rows / batch * self._addition(batch, core).cost
             if isinstance(producer, Convolution):
-                cost += gather_cost(producer.patches, -(-rows // batch), core.isa)
+                cost += gather_cost(producer.patches, ceil_div(rows, batch), core.isa)
             name = f"{type(producer).__name__.lower()} {matrix.name} + add"
             build = functools.partial(self._build, matrix, tile, batch, core)
             yield Candidate(name, cost, build, matrix.weight_format, matrix.weight_bytes, build_prefix=build)

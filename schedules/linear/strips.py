@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.copies import Block, fill, fill_cost, stand_in
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.formats.int8 import int8_products
+from tvm_tiny.schedules.formats.matrix import Linear
+from tvm_tiny.schedules.formats.tiled.int8 import int8_products
+from tvm_tiny.schedules.formats.tiled.product import RowProducts
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.movement.copies import Block, fill, fill_cost, stand_in
 
-from .operator import Linear
 from .patches import Patches
-from .tiled_product import RowProducts
 
 _MOST_BYTES = 4096
 _LINE_COST, _TAP_COST = 15, 6  # of the loops around the copies

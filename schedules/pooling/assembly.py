@@ -3,8 +3,8 @@
 import abc
 from dataclasses import dataclass
 
-from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.linear.patches import Patches
 
 from .windows import Field, regions
@@ -46,17 +46,16 @@ def pool_line(patches: Patches, reduction: Reduction, isa: Isa) -> Assembly:
     with asm.function(vectors=isa is Isa.HELIUM):
         reduction.prepare(asm, blocks[0][0])
         asm(f"ldr {PIXELS}, {Field.PIXELS.at(REGION)}")
-        pixel = asm.place(asm.label())
-        for width, count, overlap in blocks:
-            asm.add(X, X, -overlap)
-            asm.add(Y, Y, -overlap)
-            with asm.loop(BLOCKS, count):
-                reduction.start(asm, width)
-                _each_tap(asm, reduction, width, channels)
-                reduction.store(asm, width)
-                asm.add(X, X, width)
-        asm.add(X, X, (patches.horizontal.stride - 1) * channels)
-        asm(f"subs {PIXELS}, {PIXELS}, #1", f"bne {pixel}")
+        with asm.countdown(PIXELS):
+            for width, count, overlap in blocks:
+                asm.add(X, X, -overlap)
+                asm.add(Y, Y, -overlap)
+                with asm.loop(BLOCKS, count):
+                    reduction.start(asm, width)
+                    _each_tap(asm, reduction, width, channels)
+                    reduction.store(asm, width)
+                    asm.add(X, X, width)
+            asm.add(X, X, (patches.horizontal.stride - 1) * channels)
     return asm
 
 
@@ -83,10 +82,9 @@ def _blocks(reduction: Reduction, channels: int) -> list[tuple[int, int, int]]:
 
 def _each_tap(asm: Assembly, reduction: Reduction, width: int, channels: int) -> None:
     asm(f"mov {TAP}, {X}", f"ldr {ROWS}, {Field.ROWS.at(REGION)}")
-    row = asm.place(asm.label())
-    asm(f"ldr {COLUMNS}, {Field.COLUMNS.at(REGION)}")
-    column = asm.place(asm.label())
-    reduction.take(asm, width)
-    asm.add(TAP, TAP, channels)
-    asm(*([f"le lr, {column}"] if asm.isa is Isa.HELIUM else [f"subs {COLUMNS}, {COLUMNS}, #1", f"bne {column}"]))
-    asm(f"ldr {SPARE}, {Field.SKIP.at(REGION)}", f"add {TAP}, {TAP}, {SPARE}", f"subs {ROWS}, {ROWS}, #1", f"bne {row}")
+    with asm.countdown(ROWS):
+        asm(f"ldr {COLUMNS}, {Field.COLUMNS.at(REGION)}")
+        with asm.countdown(COLUMNS):
+            reduction.take(asm, width)
+            asm.add(TAP, TAP, channels)
+        asm(f"ldr {SPARE}, {Field.SKIP.at(REGION)}", f"add {TAP}, {TAP}, {SPARE}")

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.dsp import pooling as dsp
-from tvm_tiny.schedules.fixed_factor import rescale
-from tvm_tiny.schedules.helium import pooling as helium
+from tvm_tiny.schedules.fixed_point.fixed_factor import rescale
+from tvm_tiny.schedules.fixed_point.requantisation import saturate
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.assembly import Assembly
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.linear.patches import Patches
-from tvm_tiny.schedules.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.requantisation import saturate
 
+from . import dsp, helium
 from .assembly import MIN_CHANNELS, pool_cost, pool_line
 from .windows import Average, Field, describe_regions
 

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.dsp import column_sums as dsp
-from tvm_tiny.schedules.helium import column_sums as helium
-from tvm_tiny.schedules.mask import Mask, nearest_integer
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.fixed_point.requantisation import fixed_point, saturate
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.mask import Mask, nearest_integer
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.sizes import ceil_div
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.requantisation import fixed_point, saturate
+
+from . import dsp_column_sums as dsp
+from . import helium_column_sums as helium
 
 MAX_ROWS = 2**22  # so that a column's sum fits 31 bits
 _RUN = 256  # rows whose sum fits int16
@@ -54,7 +56,7 @@ class PoolRows(Operator):
             for item in range(batch):
                 for column in range(width):
                     totals[column] = start
-                for run in range(-(-rows // _RUN)):
+                for run in range(ceil_div(rows, _RUN)):
                     sum_columns(x[item, run * _RUN, 0], sums[0], T.min(rows - run * _RUN, _RUN))
                     for column in range(width):
                         totals[column] += T.Cast("int32", sums[column])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules.fixed_factor import FixedFactor
+from tvm_tiny.schedules.fixed_point.fixed_factor import FixedFactor
 from tvm_tiny.schedules.linear.patches import Patches, Sweep
 
 

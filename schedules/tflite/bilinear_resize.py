@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.counting_assembly import CountingAssembly
-from tvm_tiny.schedules.helium.bilinear_resize import blend_pixels
-from tvm_tiny.schedules.microkernel import Microkernel
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+
+from .helium_bilinear_resize import blend_pixels
 
 
 @dataclass(frozen=True, eq=False)

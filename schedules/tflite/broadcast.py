@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.helium.rescaled_product import rescaled_product
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.assembly import Assembly
+from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.row_intrinsic import RowIntrinsic
 
+from .helium_rescaled_product import rescaled_product
 from .rescaled_product import ParametricRelu, RescaledProduct
 from .rescaled_sum import RescaledSum, linear_equivalent
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.fixed_point.requantisation import doubling_high_multiply, saturate
+from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.requantisation import doubling_high_multiply, saturate
 
 NEWTON_START = (round(48 / 17 * 2**29), round(-32 / 17 * 2**29))  # the line nearest to 1/x on [1/2, 1]
 _SUM_BITS = 12  # before the point, in the sum of a row

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tvm_tiny.schedules import script as T
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
+from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.quantisation import Quantisation
 
 _UNDER_HALF = 0.5 - 2**-25  # adding a whole half would carry the float just below a half up to one
 

@@ -4,16 +4,16 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from tvm_tiny.schedules import script as T
-from tvm_tiny.schedules.assembly import Assembly
 from tvm_tiny.schedules.cores import Core, Isa
-from tvm_tiny.schedules.dsp import rescaled_add as dsp
 from tvm_tiny.schedules.dsp.streaming import blocks_for
-from tvm_tiny.schedules.helium import rescaled_add as helium
+from tvm_tiny.schedules.elementwise.pairwise import Pairing
+from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.assembly import Assembly
+from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
-from tvm_tiny.schedules.pairwise import Pairing
-from tvm_tiny.schedules.row_intrinsic import RowIntrinsic
 
+from . import dsp_rescaled_add as dsp
+from . import helium_rescaled_add as helium
 from .rescaled_sum import LinearSum, RescaledSum, linear_equivalent
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from tvm import ir, tirx
 
-from tvm_tiny.schedules.fixed_factor import FixedFactor
-from tvm_tiny.schedules.requantisation import saturate
+from tvm_tiny.schedules.fixed_point.fixed_factor import FixedFactor
+from tvm_tiny.schedules.fixed_point.requantisation import saturate
 
 
 @dataclass(frozen=True)

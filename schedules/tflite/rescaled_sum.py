@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules.fixed_factor import FixedFactor
-from tvm_tiny.schedules.requantisation import saturate
+from tvm_tiny.schedules.fixed_point.fixed_factor import FixedFactor
+from tvm_tiny.schedules.fixed_point.requantisation import saturate
 
 HEADROOM_BITS = 20  # TFLite shifts both operands left by this much before it rescales them
 DROPPED_BITS = 7  # from each product of a LinearSum

@@ -15,12 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.report import Report, printable
+from tvm_tiny.interface.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
+from tvm_tiny.report.layers import Report
+from tvm_tiny.report.tables import printable
 from tvm_tiny.safe_writing import write_files
 
 from .c_header import repeated_macros
 from .metadata import LIBRARY_FORMAT_VERSION, describe, restore
-from .program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
 
 _METADATA = "metadata.json"
 _TEXT_MEMBER = re.compile(rf"{_METADATA}|{SOURCE_FOLDER}/\w+\.c|{INCLUDE_FOLDER}/\w+\.h|src/\w+\.relay")

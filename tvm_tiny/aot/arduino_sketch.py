@@ -1,8 +1,7 @@
 """The example in an Arduino library: it runs the model on zeros and prints the time."""
 
-from tvm_tiny.schedules.footprint import ALIGNMENT
-
-from .program import Program
+from tvm_tiny.interface.program import Program
+from tvm_tiny.schedules.kernel.footprint import ALIGNMENT
 
 
 def example_sketch(program: Program) -> str:

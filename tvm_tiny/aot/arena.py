@@ -5,7 +5,7 @@ import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tvm_tiny.schedules.footprint import aligned
+from tvm_tiny.schedules.kernel.footprint import aligned
 
 _SEARCH_ROUNDS = 300
 

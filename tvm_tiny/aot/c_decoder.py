@@ -5,12 +5,12 @@ That takes (token, position, *caches) and gives (logits, *caches). Each cache is
 
 from collections.abc import Sequence
 
-from tvm_tiny.schedules.footprint import ALIGNMENT
+from tvm_tiny.interface.c_names import comment
+from tvm_tiny.interface.c_types import stored_type
+from tvm_tiny.interface.program import Program, Status
+from tvm_tiny.schedules.kernel.footprint import ALIGNMENT
 
-from .c_names import comment
-from .c_types import stored_type
 from .call_sequence import CallSequence, Value
-from .program import Program, Status
 
 _WORD = 4  # bytes of the length, and of a pointer on a 32-bit core
 CODE_BYTES = 224

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tvm_tiny.schedules.footprint import ALIGNMENT
+from tvm_tiny.interface.program import DEFAULT_POOL, Program, Tensor
+from tvm_tiny.schedules.kernel.footprint import ALIGNMENT
 
 from .arena import Arena
 from .c_decoder import decoder_functions
 from .c_header import banner, map_signature, run_signature
 from .call_sequence import CallSequence, Value
 from .constant_pool import static_pool
-from .program import DEFAULT_POOL, Program, Tensor
 
 _PLACEMENT = f"""#ifndef TVM_TINY_WORKSPACE_SECTION
 #define TVM_TINY_WORKSPACE_SECTION ".bss.noinit.tvm"

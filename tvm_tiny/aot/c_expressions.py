@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from tvm import ir, sym, tirx
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.schedules.checked_index import CHECKED_INDEX
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.interface.c_types import literal, stored_type, value_type
+from tvm_tiny.schedules.kernel.checked_index import CHECKED_INDEX
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .c_maths import MATHS
 from .c_support import Support
-from .c_types import literal, stored_type, value_type
 
 _ARITHMETIC = {
     tirx.Add: "+", tirx.Sub: "-", tirx.Mul: "*", tirx.Div: "/", tirx.Mod: "%", tirx.LShift: "<<", tirx.RShift: ">>",

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from tvm import ir, tirx
 
 from tvm_tiny.errors import InputError
+from tvm_tiny.interface.c_names import NameSupply, comment
+from tvm_tiny.interface.c_types import stored_type, value_type
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.footprint import aligned, buffer_bytes, is_scratch
-from tvm_tiny.schedules.jumps import JUMPS
-from tvm_tiny.schedules.microkernel import Microkernel, find_microkernel
-from tvm_tiny.schedules.tir_traversal import calls_to, collect, dtype_of, shape_of
+from tvm_tiny.schedules.kernel.footprint import aligned, buffer_bytes, is_scratch
+from tvm_tiny.schedules.kernel.jumps import JUMPS
+from tvm_tiny.schedules.kernel.microkernel import Microkernel, find_microkernel
+from tvm_tiny.schedules.kernel.tir_traversal import calls_to, collect, dtype_of, shape_of
 
 from .c_expressions import LIBM, ExpressionPrinter, Storage
-from .c_names import NameSupply, comment
 from .c_support import Support
-from .c_types import stored_type, value_type
 from .loop_lowering import lower_to_loops
 
 ISA_MACROS = {Isa.DSP: "TVMGEN_DSP", Isa.HELIUM: "TVMGEN_HELIUM"}

@@ -4,8 +4,9 @@ import enum
 import string
 from importlib import resources
 
+from tvm_tiny.interface.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
+
 from .c_header import banner
-from .program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
 
 GENERATOR_BYTES = 48  # at most, of the generator's struct beyond its cache and its logits
 GENERATION_CODE_BYTES = 1000

@@ -5,14 +5,14 @@ import re
 from collections.abc import Iterable, Sequence
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.schedules.footprint import ALIGNMENT
+from tvm_tiny.interface.c_names import comment
+from tvm_tiny.interface.c_types import literal, stored_type
+from tvm_tiny.interface.program import Program, Status, Tensor
+from tvm_tiny.schedules.kernel.footprint import ALIGNMENT
 
 from .c_decoder import decoder_declarations, decoder_macros
-from .c_names import comment
-from .c_types import literal, stored_type
 from .call_sequence import CallSequence, Value
 from .constant_pool import pool_bytes
-from .program import Program, Status, Tensor
 
 _BYTES_A_LINE = 24
 _REAL_VALUE = "SCALE * (integer - ZERO_POINT)"

@@ -6,22 +6,22 @@ from dataclasses import dataclass
 from tvm import ir
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.report import RoutineReport
-from tvm_tiny.schedules.footprint import function_bytes, microkernel_bytes, microkernels_of
-from tvm_tiny.schedules.user_kernel import imported_c
+from tvm_tiny.interface.c_names import comment
+from tvm_tiny.interface.c_types import stored_type
+from tvm_tiny.interface.program import Program
+from tvm_tiny.report.layers import RoutineReport
+from tvm_tiny.schedules.general.user_kernel import imported_c
+from tvm_tiny.schedules.kernel.footprint import function_bytes, microkernel_bytes, microkernels_of
 
 from . import c_decoder
 from .arena import Arena, Buffer
 from .c_entry import main_parameters, main_signature, workspace_parameter
 from .c_functions import CFunction, print_function, print_microkernel
 from .c_header import banner
-from .c_names import comment
 from .c_support import Support
-from .c_types import stored_type
 from .call_sequence import Call, CallSequence, Value
 from .constant_pool import constant_offsets
 from .library_sizes import library_bytes, maths_bytes
-from .program import Program
 
 _CALL_BYTES = 32  # setting up one layer's pointers
 _ENTRY_BYTES = 96

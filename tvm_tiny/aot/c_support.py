@@ -3,8 +3,9 @@
 import re
 from string import Template
 
+from tvm_tiny.interface.program import Status
+
 from .c_maths import MATHS
-from .program import Status
 
 # $type is a C type and $name the function's name, which ends in that type.
 _TEMPLATES = {

@@ -7,10 +7,10 @@ import numpy as np
 from tvm import ir, relax
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.relay_passes.graph import RESHAPES, Graph, operator_name, tensor_shape
-from tvm_tiny.relay_passes.layer import Layer, layer_of
-from tvm_tiny.schedules.footprint import scratch_bytes
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.dataflow import RESHAPES, Graph, operator_name, tensor_shape
+from tvm_tiny.relay_passes.graph.layer import Layer, layer_of
+from tvm_tiny.schedules.kernel.footprint import scratch_bytes
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .arena import Buffer
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tvm_tiny.schedules.footprint import aligned
+from tvm_tiny.interface.c_names import comment
+from tvm_tiny.interface.c_types import initialiser, stored_type
+from tvm_tiny.schedules.kernel.footprint import aligned
 
-from .c_names import comment
-from .c_types import initialiser, stored_type
 from .call_sequence import Value
 
 # A C compiler needs far more time and memory for a list of numbers than for a string.

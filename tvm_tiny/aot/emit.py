@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from tvm import ir
 
-from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report, RoutineReport
-from tvm_tiny.schedules.footprint import ALIGNMENT, aligned
+from tvm_tiny.interface.program import DEFAULT_POOL, INCLUDE_FOLDER, SOURCE_FOLDER, Pool, Program
+from tvm_tiny.report.layers import BufferReport, LayerReport, PoolReport, Report, RoutineReport
+from tvm_tiny.schedules.kernel.footprint import ALIGNMENT, aligned
 
 from .arena import Arena, plan_arena
 from .c_decoder import cache_bytes
@@ -16,7 +17,6 @@ from .c_header import header
 from .c_operators import operator_source
 from .call_sequence import CallSequence, Value, read_calls
 from .constant_pool import constant_offsets
-from .program import DEFAULT_POOL, INCLUDE_FOLDER, SOURCE_FOLDER, Pool, Program
 
 _STACK_BYTES = 512  # calls go three deep whatever the model, and buffers live in the arena
 

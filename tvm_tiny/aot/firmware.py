@@ -4,12 +4,12 @@ from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.report import Report
+from tvm_tiny.interface.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
+from tvm_tiny.report.layers import Report
 from tvm_tiny.safe_writing import write_files
 
 from .archive import folder_members
 from .arduino_sketch import example_sketch
-from .program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
 
 
 def write_firmware(path: Path, program: Program, report: Report, format: str) -> None:

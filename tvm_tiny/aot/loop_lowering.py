@@ -3,8 +3,8 @@
 import tvm_ffi
 from tvm import ir, s_tir, tirx
 
-from tvm_tiny.schedules.jumps import keeping_jumps
-from tvm_tiny.schedules.tir_traversal import collect, dtype_of
+from tvm_tiny.schedules.kernel.jumps import keeping_jumps
+from tvm_tiny.schedules.kernel.tir_traversal import collect, dtype_of
 
 _ROUNDED = (tirx.Add, tirx.Sub, tirx.Mul, tirx.Div, tirx.EQ, tirx.NE, tirx.LT, tirx.LE, tirx.GT, tirx.GE)
 _HIDDEN = "tvm_tiny_hidden"

@@ -7,10 +7,9 @@ from types import GenericAlias
 from typing import Any, TypeVar
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.report import BufferReport, LayerReport, PoolReport, Report, RoutineReport
+from tvm_tiny.interface.program import Decoder, Pool, Program, Tensor
+from tvm_tiny.report.layers import BufferReport, LayerReport, PoolReport, Report, RoutineReport
 from tvm_tiny.schedules.cores import CORES
-
-from .program import Decoder, Pool, Program, Tensor
 
 LIBRARY_FORMAT_VERSION = 7
 SECTION = "tvm_tiny"

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from tvm_tiny import InputError, Module
-from tvm_tiny.report import Report
+from tvm_tiny.report.layers import Report
 from tvm_tiny.safe_writing import write_files
 
 from .compile_options import compiling

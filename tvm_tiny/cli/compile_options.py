@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from tvm_tiny import InputError, Module, compile, load
-from tvm_tiny.named_boards import NAMED_BOARDS
+from tvm_tiny.compiler.named_boards import NAMED_BOARDS
 from tvm_tiny.schedules.cores import CORES
 
 from .tvmc_flags import SHORT_FLAGS, TVMC_FLAGS, Settings, apply_tvmc_flags

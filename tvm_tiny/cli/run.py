@@ -11,14 +11,14 @@ import typer
 
 from tvm_tiny import InputError, load
 from tvm_tiny.aot.archive import read_archive
-from tvm_tiny.aot.program import Program, Tensor
+from tvm_tiny.interface.program import Program, Tensor
 from tvm_tiny.micro import GeneratedProject, Session
 from tvm_tiny.micro.api_client import SERVER_SCRIPT, ApiClient
 from tvm_tiny.micro.channels import DEFAULT_BAUD_RATE
 from tvm_tiny.micro.platforms import ARCHIVE
 from tvm_tiny.micro.protocol import Description
+from tvm_tiny.micro.sample_jobs import Text, read_job
 from tvm_tiny.safe_writing import write_files
-from tvm_tiny.sample_jobs import Text, read_job
 from tvm_tiny.schedules.cores import CORES
 
 from .micro import MoreOptions, ProjectOptions, parse_options

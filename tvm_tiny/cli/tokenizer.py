@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tvm_tiny.options import Options, find_core
+from tvm_tiny.compiler.options import Options, find_core
 from tvm_tiny.safe_writing import write_files
 from tvm_tiny.text import generate_tokenizer, read_tokenizer
 

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from tvm_tiny import InputError
-from tvm_tiny.named_boards import find_board
-from tvm_tiny.options import find_core, parse_size
+from tvm_tiny.compiler.named_boards import find_board
+from tvm_tiny.compiler.options import find_core, parse_size
 
 
 def train_command(

@@ -7,7 +7,7 @@ import typer
 
 from tvm_tiny import InputError, Module
 from tvm_tiny.micro.channels import DEFAULT_BAUD_RATE
-from tvm_tiny.sample_jobs import read_job
+from tvm_tiny.micro.sample_jobs import read_job
 
 from .compile_options import compiling
 from .run import INPUTS, BaudRate, Port, Texts, given_samples

@@ -12,8 +12,8 @@ import onnx
 from tvm import ir
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.relay_passes.graph import tensor_shape
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.dataflow import tensor_shape
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .decoder_inputs import DecoderInputs, Input, find_inputs, logits_name
 from .decoder_positions import beyond_positions, free_baked_position, tabulate_positions

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tvm_tiny.relay_passes.graph import literal, tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import literal, tensor_shape
 
 from .limits import check_node_count
 from .onnx_node import Converter, OnnxNode

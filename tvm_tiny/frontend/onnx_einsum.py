@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from tvm_tiny.relay_passes.graph import tensor_shape
+from tvm_tiny.relay_passes.graph.dataflow import tensor_shape
 
 from .onnx_node import OnnxNode
 

@@ -16,8 +16,8 @@ from tvm import ir, relax
 from tvm.relax.frontend.onnx import onnx_frontend
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.relay_passes.graph import FunctionBuilder, Graph, constant, literal, tensor_shape
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, constant, literal, tensor_shape
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from . import limits, onnx_schemas
 from .onnx_attributes import WatchedAttributes, decoded_attributes

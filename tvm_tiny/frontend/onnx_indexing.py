@@ -11,8 +11,8 @@ import numpy as np
 import onnx
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.graph import literal, tensor_shape
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.dataflow import literal, tensor_shape
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .onnx_node import Converter, OnnxNode, int64_vector
 

@@ -8,8 +8,8 @@ import numpy as np
 import onnx
 from tvm import ir
 
-from tvm_tiny.relay_passes.graph import literal
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.dataflow import literal
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 STANDARD_DOMAINS = ("", "ai.onnx")
 

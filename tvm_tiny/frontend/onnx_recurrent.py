@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tvm_tiny.relay_passes.graph import tensor_shape
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.dataflow import tensor_shape
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .limits import check_node_count
 from .onnx_node import Converter, OnnxNode, int64_vector

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tvm_tiny.relay_passes.graph import tensor_shape
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.dataflow import tensor_shape
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .limits import check_tensor_size
 from .onnx_node import Converter, OnnxNode

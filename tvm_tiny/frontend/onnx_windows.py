@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.graph import constant, literal, tensor_shape
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.dataflow import constant, literal, tensor_shape
+from tvm_tiny.schedules.kernel.sizes import ceil_div
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .onnx_node import Converter, OnnxNode, int64_vector
 
@@ -21,7 +22,7 @@ def explicit_pads(node: OnnxNode, kernel: Sequence[int]) -> list[int]:
         return node.attributes["pads"] if mode == "NOTSET" and "pads" in node.attributes else [0] * 2 * len(sizes)
     strides, dilations = (node.attributes.get(name, [1] * len(sizes)) for name in ("strides", "dilations"))
     totals = [
-        max((-(-size // stride) - 1) * stride + (extent - 1) * dilation + 1 - size, 0)
+        max((ceil_div(size, stride) - 1) * stride + (extent - 1) * dilation + 1 - size, 0)
         for size, extent, stride, dilation in zip(sizes, kernel, strides, dilations, strict=True)
     ]
     less, more = [total // 2 for total in totals], [total - total // 2 for total in totals]

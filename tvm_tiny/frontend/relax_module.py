@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from tvm import ir, relax
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.relay_passes.composite import composites
-from tvm_tiny.relay_passes.graph import (
+from tvm_tiny.relay_passes.graph.composite import composites
+from tvm_tiny.relay_passes.graph.dataflow import (
     FunctionBuilder,
     Graph,
     has_fixed_shape,

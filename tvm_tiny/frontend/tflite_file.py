@@ -11,7 +11,7 @@ import numpy as np
 import tflite
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.schedules.quantisation import Quantisation
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 
 from . import limits
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from tvm_tiny.schedules.fixed_factor import high_product, rounding_shift
+from tvm_tiny.schedules.fixed_point.fixed_factor import high_product, rounding_shift
 from tvm_tiny.schedules.tflite.fixed_point_softmax import NEWTON_START
 
 ONE = 2**31 - 1  # the nearest that Q0 has

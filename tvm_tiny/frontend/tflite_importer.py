@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.aot.signature import with_declared_edges
 from tvm_tiny.errors import InputError
-from tvm_tiny.relay_passes.composite import operator_of
+from tvm_tiny.interface.signature import with_declared_edges
 from tvm_tiny.relay_passes.fold_constants import FoldConstants
-from tvm_tiny.relay_passes.graph import FunctionBuilder, Graph, constant, literal, tensor_shape, variables_in
-from tvm_tiny.relay_passes.quantised import dequantize
-from tvm_tiny.schedules.tir_traversal import dtype_of
+from tvm_tiny.relay_passes.graph.composite import operator_of
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, constant, literal, tensor_shape, variables_in
+from tvm_tiny.relay_passes.graph.quantised import dequantize
+from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .tflite_file import Node, Tensor, TfliteModel, UnsupportedError, require
 from .tflite_float import ARITHMETIC, define

@@ -6,15 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tvm_tiny.schedules.fixed_factor import FixedFactor
+from tvm_tiny.schedules.elementwise.multiply import Multiply
+from tvm_tiny.schedules.elementwise.pairwise import Pairing, Product
+from tvm_tiny.schedules.elementwise.table import Table
+from tvm_tiny.schedules.fixed_point.fixed_factor import FixedFactor
+from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.linear.patches import Patches, Sweep
-from tvm_tiny.schedules.multiply import Multiply
 from tvm_tiny.schedules.operator import Operator
-from tvm_tiny.schedules.pairwise import Pairing, Product
 from tvm_tiny.schedules.pooling.operator import Pool
 from tvm_tiny.schedules.pooling.windows import Average
-from tvm_tiny.schedules.quantisation import Quantisation
-from tvm_tiny.schedules.table import Table
 from tvm_tiny.schedules.tflite.bilinear_resize import BilinearResize
 from tvm_tiny.schedules.tflite.broadcast import Broadcast, ParametricRelu, RescaledProduct
 from tvm_tiny.schedules.tflite.fixed_point_softmax import FixedPointSoftmax

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.composite import as_composite
-from tvm_tiny.relay_passes.graph import FunctionBuilder, Graph, constant
+from tvm_tiny.relay_passes.graph.composite import as_composite
+from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, constant
+from tvm_tiny.relay_passes.graph.quantised import dequantize, quantize
 from tvm_tiny.relay_passes.patterns import matches
-from tvm_tiny.relay_passes.quantised import dequantize, quantize
 
 from .tflite_file import Node, Tensor, require
 from .tflite_float import define

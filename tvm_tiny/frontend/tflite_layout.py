@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from tvm import ir, relax
 
-from tvm_tiny.relay_passes.graph import constant, literal
+from tvm_tiny.relay_passes.graph.dataflow import constant, literal
 
 from .tflite_file import Node, require
 from .tflite_fixed_point import round_away

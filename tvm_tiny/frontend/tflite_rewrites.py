@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import tflite
 
+from tvm_tiny.schedules.kernel.sizes import ceil_div
+
 from .tflite_file import Node, Tensor, require
 from .tflite_float import EXPLICIT_PADDING, sweep
 
@@ -66,8 +68,8 @@ def _as_convolution(node: Node) -> list[Node]:
         forward = sweep(node.output.shape[axis], kernel.shape[axis], stride, 1, node.option("Padding"))
         require(forward.positions == data.shape[axis], "the shape of its result does not fit that of its input")
         require(stride <= forward.size, "its stride is longer than its result")
-        taps, (skipped, start) = -(-forward.taps // stride), divmod(forward.before, stride)
-        after = max(skipped + -(-(start + forward.size) // stride) - data.shape[axis], 0)
+        taps, (skipped, start) = ceil_div(forward.taps, stride), divmod(forward.before, stride)
+        after = max(skipped + ceil_div(start + forward.size, stride) - data.shape[axis], 0)
         padding.append((taps - 1 - skipped, after))
         counts.append(data.shape[axis] + after - skipped)
         starts.append(start)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tvm_tiny.schedules.fixed_factor import FixedFactor, rounding_shift
+from tvm_tiny.schedules.fixed_point.fixed_factor import FixedFactor, rounding_shift
 
 from .tflite_file import Node, require
 from .tflite_fixed_point import exponential, input_radius, logistic, round_away, tanh

@@ -12,10 +12,11 @@ from typing import Any, Self
 import tvm
 
 from tvm_tiny.errors import BudgetError, Error, InputError, RunError, ToolchainError
-from tvm_tiny.micro.channels import countdown
-from tvm_tiny.micro.process import Tethered
-from tvm_tiny.micro.toolchain import MissingToolError
-from tvm_tiny.micro.transport import IoTimeoutError, TransportClosedError
+
+from .channels import countdown
+from .process import Tethered
+from .toolchain import MissingToolError
+from .transport import IoTimeoutError, TransportClosedError
 
 API_VERSION = 1
 SERVER_SCRIPT = "microtvm_api_server.py"

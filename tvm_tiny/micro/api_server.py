@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from tvm_tiny.errors import Error
-from tvm_tiny.micro.api_client import API_VERSION
-from tvm_tiny.micro.channels import Channel, ChannelClosedError, countdown
-from tvm_tiny.micro.device import REPLY_SECONDS
-from tvm_tiny.micro.platforms import PLATFORMS
-from tvm_tiny.micro.project_folder import ProjectFolder
-from tvm_tiny.micro.transport import IoTimeoutError, TransportClosedError, TransportTimeouts
+
+from .api_client import API_VERSION
+from .channels import Channel, ChannelClosedError, countdown
+from .device import REPLY_SECONDS
+from .platforms import PLATFORMS
+from .project_folder import ProjectFolder
+from .transport import IoTimeoutError, TransportClosedError, TransportTimeouts
 
 _INVALID_REQUEST, _UNKNOWN_METHOD, _INVALID_PARAMS, _HANDLER_FAILED = -32600, -32601, -32602, -32000
 _SECONDS, _OPTIONS = (int, float, type(None)), (dict, type(None))

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tvm_tiny.aot.program import Program
-from tvm_tiny.micro.protocol import Description, fingerprint
-from tvm_tiny.micro.text_inputs import text_inputs
+from tvm_tiny.interface.program import Program
 from tvm_tiny.text import describe_tokenizer
+
+from .protocol import Description, fingerprint
+from .text_inputs import text_inputs
 
 _TEXT_BYTES_A_TOKEN, _LEAST_TEXT_BYTES = 8, 256
 

@@ -7,11 +7,12 @@ from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path, PurePosixPath
 
-from tvm_tiny.aot.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
 from tvm_tiny.errors import BudgetError, InputError, ToolchainError
-from tvm_tiny.micro.binding import Layout, binding_source
-from tvm_tiny.micro.boards import BOARDS, Board
-from tvm_tiny.micro.toolchain import BuildOptions, compiler_command, run_tool
+from tvm_tiny.interface.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program
+
+from .binding import Layout, binding_source
+from .boards import BOARDS, Board
+from .toolchain import BuildOptions, compiler_command, run_tool
 
 SERVER_HEADERS = ("tvm_tiny_server.h", "tvm_tiny_internal.h", "tvm_tiny_calls.h")
 SERVER_SOURCES = ("server.c", "frames.c", "checks.c")

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.micro.device import Device, StatusError
 from tvm_tiny.text import TokenizerStatus
+
+from .device import Device, StatusError
 
 _SAMPLING = struct.Struct("<fII")
 _TOKEN = np.dtype("<i4")

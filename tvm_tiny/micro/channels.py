@@ -13,8 +13,9 @@ from typing import Protocol
 import serial
 
 from tvm_tiny.errors import InputError, RunError
-from tvm_tiny.micro.diagnosis import explain_ending
-from tvm_tiny.micro.process import Tethered
+
+from .diagnosis import explain_ending
+from .process import Tethered
 
 DEFAULT_BAUD_RATE = 115200
 

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tvm_tiny.aot.program import Program
 from tvm_tiny.errors import InputError, RunError
-from tvm_tiny.micro.channels import Channel
-from tvm_tiny.micro.diagnosis import explain_verdict
-from tvm_tiny.micro.link import FaultError, Link, Request, time_limit
-from tvm_tiny.micro.protocol import (
+from tvm_tiny.interface.program import Program
+
+from .channels import Channel
+from .diagnosis import explain_verdict
+from .link import FaultError, Link, Request, time_limit
+from .protocol import (
     ANSWER_SIZE,
     CALLS_VERSION,
     GREETING,

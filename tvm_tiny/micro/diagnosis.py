@@ -4,9 +4,10 @@ import signal
 from pathlib import Path
 
 from tvm_tiny.aot.c_generation import GenerationStatus
-from tvm_tiny.aot.program import Status
-from tvm_tiny.micro.protocol import ARENA, Description, Outcome, Verdict
-from tvm_tiny.micro.toolchain import function_at
+from tvm_tiny.interface.program import Status
+
+from .protocol import ARENA, Description, Outcome, Verdict
+from .toolchain import function_at
 
 _REPORT_IT = "Unless the generated C was edited, this is a bug in tvm_tiny: please report it with the model."
 _MAX_LOG_CHARACTERS = 3000

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import tvm
 
-from tvm_tiny.aot.program import Tensor
 from tvm_tiny.errors import InputError
-from tvm_tiny.micro.device import Device
-from tvm_tiny.samples import read_samples
+from tvm_tiny.interface.program import Tensor
+from tvm_tiny.samples.arrays import read_samples
+
+from .device import Device
 
 
 class AotModule:

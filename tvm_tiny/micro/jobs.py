@@ -9,10 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.micro import calls
-from tvm_tiny.micro.device import Device, Results, StatusError
-from tvm_tiny.micro.text_inputs import TextInputs
-from tvm_tiny.token_samples import require_one_length
+from tvm_tiny.samples.tokens import require_one_length
+
+from . import calls
+from .device import Device, Results, StatusError
+from .text_inputs import TextInputs
 
 
 class Job(Protocol):

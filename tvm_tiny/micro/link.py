@@ -9,9 +9,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from tvm_tiny.errors import InputError, RunError
-from tvm_tiny.micro import frames
-from tvm_tiny.micro.channels import Channel
-from tvm_tiny.micro.protocol import VERDICT, Kind, Verdict
+
+from . import frames
+from .channels import Channel
+from .protocol import VERDICT, Kind, Verdict
 
 TIMEOUT_VARIABLE = "TVM_TINY_TIMEOUT"
 

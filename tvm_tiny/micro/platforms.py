@@ -11,17 +11,18 @@ from pathlib import Path
 from typing import Any
 
 from tvm_tiny.aot.archive import read_archive, write_archive
-from tvm_tiny.aot.program import Program
 from tvm_tiny.errors import InputError, ToolchainError
-from tvm_tiny.micro.binding import Layout, binding_source
-from tvm_tiny.micro.boards import BOARDS
-from tvm_tiny.micro.build import SERVER_HEADERS, SERVER_SOURCES, build, runtime_file
-from tvm_tiny.micro.channels import DEFAULT_BAUD_RATE, Channel, ProcessChannel, SerialChannel
-from tvm_tiny.micro.process import Tethered
-from tvm_tiny.micro.toolchain import BuildOptions, find_emulator
-from tvm_tiny.report import Report
+from tvm_tiny.interface.program import Program
+from tvm_tiny.report.layers import Report
 from tvm_tiny.safe_writing import write_files
 from tvm_tiny.schedules.cores import CORES, Core
+
+from .binding import Layout, binding_source
+from .boards import BOARDS
+from .build import SERVER_HEADERS, SERVER_SOURCES, build, runtime_file
+from .channels import DEFAULT_BAUD_RATE, Channel, ProcessChannel, SerialChannel
+from .process import Tethered
+from .toolchain import BuildOptions, find_emulator
 
 ARCHIVE = "model.tar"
 

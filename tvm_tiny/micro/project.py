@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.micro.api_client import ApiClient
-from tvm_tiny.micro.library import export_model_library_format
-from tvm_tiny.micro.transport import TransportClosedError, TransportTimeouts
+
+from .api_client import ApiClient
+from .library import export_model_library_format
+from .transport import TransportClosedError, TransportTimeouts
 
 if TYPE_CHECKING:
     from tvm_tiny.module import Module

@@ -10,8 +10,9 @@ from typing import Any
 
 from tvm_tiny.aot.archive import read_archive, write_archive
 from tvm_tiny.errors import InputError
-from tvm_tiny.micro.api_client import SERVER_SCRIPT
-from tvm_tiny.micro.platforms import ARCHIVE, Platform
+
+from .api_client import SERVER_SCRIPT
+from .platforms import ARCHIVE, Platform
 
 _SETTINGS = "project.json"
 _SETTINGS_VERSION = 1

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvm_tiny.aot.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program, Tensor
 from tvm_tiny.errors import InputError
-from tvm_tiny.micro.text_inputs import text_inputs
+from tvm_tiny.interface.program import INCLUDE_FOLDER, SOURCE_FOLDER, Program, Tensor
 from tvm_tiny.text import describe_tokenizer
+
+from .text_inputs import text_inputs
 
 ARENA = -1  # in place of a region's index
 CALLS_VERSION = 1

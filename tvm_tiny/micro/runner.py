@@ -10,16 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from tvm_tiny.aot.program import Program
 from tvm_tiny.errors import InputError, RunError, ToolchainError
-from tvm_tiny.micro.boards import BOARDS, Board
-from tvm_tiny.micro.build import build
-from tvm_tiny.micro.channels import ChannelClosedError, ProcessChannel, SerialChannel
-from tvm_tiny.micro.device import REPLY_SECONDS, Device
-from tvm_tiny.micro.jobs import ArrayJob, DecoderJob, Job, LastStepJob
-from tvm_tiny.micro.link import time_limit
-from tvm_tiny.micro.protocol import Description
-from tvm_tiny.micro.toolchain import BuildOptions, find_emulator
+from tvm_tiny.interface.program import Program
+
+from .boards import BOARDS, Board
+from .build import build
+from .channels import ChannelClosedError, ProcessChannel, SerialChannel
+from .device import REPLY_SECONDS, Device
+from .jobs import ArrayJob, DecoderJob, Job, LastStepJob
+from .link import time_limit
+from .protocol import Description
+from .toolchain import BuildOptions, find_emulator
 
 _DEFAULT_OPTIONS = BuildOptions()
 _START_SECONDS = 120  # for a process on a busy machine

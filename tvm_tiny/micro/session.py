@@ -8,10 +8,11 @@ import tvm
 
 from tvm_tiny.aot.archive import read_archive
 from tvm_tiny.errors import InputError
-from tvm_tiny.micro.device import REPLY_SECONDS, Device
-from tvm_tiny.micro.executor import AotModule
-from tvm_tiny.micro.project import ProjectTransport
-from tvm_tiny.micro.transport import Transport, TransportChannel, TransportTimeouts
+
+from .device import REPLY_SECONDS, Device
+from .executor import AotModule
+from .project import ProjectTransport
+from .transport import Transport, TransportChannel, TransportTimeouts
 
 
 class Session:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.aot.c_types import stored_type
-from tvm_tiny.aot.program import Tensor
 from tvm_tiny.errors import InputError
+from tvm_tiny.interface.c_types import stored_type
+from tvm_tiny.interface.program import Tensor
 from tvm_tiny.text import TokenizerFacts
 
 # By the end of the input's name, in lower case. An exporter may add a prefix, and TFLite a suffix such as ":0".

@@ -18,7 +18,7 @@ from torch import nn
 
 import tvm_tiny
 from tvm_tiny.models.tinyformer_blocks import Convolution, Slot, build_block
-from tvm_tiny.report import LayerReport, Report
+from tvm_tiny.report.layers import LayerReport, Report
 from tvm_tiny.safe_writing import write_files
 
 from .pieces import Shape, edge_model, piece_model, shape_after

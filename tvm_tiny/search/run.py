@@ -12,8 +12,8 @@ import torch
 
 import tvm_tiny
 from tvm_tiny import BudgetError, InputError
-from tvm_tiny.named_boards import find_board
-from tvm_tiny.options import find_core, parse_size
+from tvm_tiny.compiler.named_boards import find_board
+from tvm_tiny.compiler.options import find_core, parse_size
 from tvm_tiny.safe_writing import write_files
 
 from . import sparsenas, supernas

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import resources
 
-from tvm_tiny.aot.program import SOURCE_FOLDER
+from tvm_tiny.interface.program import SOURCE_FOLDER
 
 from .c_stages import LOOKAHEAD, emit_stages
 from .c_tables import Strings, Tables

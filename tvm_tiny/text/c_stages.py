@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.aot.c_names import comment
+from tvm_tiny.interface.c_names import comment
 
 from . import unicode
 from .c_tables import Strings, Tables

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from tvm_tiny.schedules.kernel.sizes import round_up
+
 _STRUCT_BYTES = 8  # of a `struct packed` on the chip
 _BYTES_A_LINE = 28
 _STRINGS_A_BLOCK = 16
@@ -28,7 +30,7 @@ class Tables:
     def array(self, name: str, content: bytes) -> str:
         rows = (content[at : at + _BYTES_A_LINE] for at in range(0, len(content), _BYTES_A_LINE))
         self.define(f"uint8_t {name}[]", "{\n" + "".join(f"  {','.join(map(str, row))},\n" for row in rows) + "}")
-        self.nbytes += -(-len(content) // 4) * 4
+        self.nbytes += round_up(len(content), 4)
         return name
 
     def packed(self, name: str, numbers: _Numbers) -> str:

@@ -4,8 +4,8 @@ import enum
 import re
 from dataclasses import dataclass
 
-from tvm_tiny.aot.program import INCLUDE_FOLDER, Program
 from tvm_tiny.errors import InputError
+from tvm_tiny.interface.program import INCLUDE_FOLDER, Program
 
 
 class TokenizerStatus(enum.IntEnum):

@@ -3,7 +3,7 @@
 from tvm import ir
 
 from tvm_tiny.errors import InputError
-from tvm_tiny.relay_passes.graph import Graph, is_tensor, operator_name, tensor_shape, variables_in
+from tvm_tiny.relay_passes.graph.dataflow import Graph, is_tensor, operator_name, tensor_shape, variables_in
 
 from .tokenizer_file import TokenizerSpec
 

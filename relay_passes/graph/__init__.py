@@ -1,0 +1,1 @@
+"""Reading and rewriting Relax graphs, and what our passes record in them."""

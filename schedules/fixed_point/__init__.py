@@ -1,0 +1,1 @@
+"""Quantised numbers, and the integer arithmetic that rescales them."""

@@ -1,0 +1,1 @@
+"""2-bit weights, each an index into the four centroids of its group."""

@@ -1,0 +1,1 @@
+"""Block-sparse weights, of which only the blocks that are not all zero are stored."""

@@ -1,0 +1,1 @@
+"""Layers with no tuned kernel: TVM's own TIR, and kernels that users bring."""

@@ -1,0 +1,1 @@
+"""What users tensorize their own loops with."""

@@ -1,0 +1,1 @@
+"""Integer layer norm and RMS norm."""

@@ -1,0 +1,1 @@
+"""`compile`: its options, its pipeline and its budget."""

@@ -1,0 +1,1 @@
+"""What a compiled model looks like from C."""
