@@ -5,9 +5,8 @@ import tvm
 import tvm_ffi
 from tvm import ir, s_tir, tirx
 
-from tvm_tiny.schedules.kernel.footprint import microkernels_of
 from tvm_tiny.schedules.kernel.jumps import keeping_jumps
-from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.kernel.microkernel import Microkernel, microkernels_of
 from tvm_tiny.schedules.kernel.tir_traversal import calls_to, collect, dtype_of, sequence, shape_of
 
 _WHOLE = "tvm_tiny.scratch_is_whole"
@@ -16,6 +15,11 @@ _WHOLE = "tvm_tiny.scratch_is_whole"
 def AttachIntrinsics() -> ir.transform.Pass:
     """Our intrinsics are external calls, whose C only our emitter prints. With this, stock TVM builds and runs them."""
     return tvm.transform.module_pass(_attach, opt_level=0, name="tvm_tiny.AttachIntrinsics")
+
+
+def is_twin(function: ir.BaseFunc) -> bool:
+    """Whether this pass added the function."""
+    return _WHOLE in function.attrs and "calling_conv" in function.attrs
 
 
 def _attach(module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:

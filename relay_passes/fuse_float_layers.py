@@ -8,7 +8,7 @@ from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 from tvm_tiny.relay_passes.patterns.float_attention import find_float_attention
 from tvm_tiny.schedules.floating.halves import TAKE_HALVES, Halves
 
-from .fuse_layers import FoundLayer, fuse
+from .fuse_layers import Finder, FoundLayer, fuse
 from .patterns import matches
 
 
@@ -20,10 +20,14 @@ class FuseFloatLayers:
     """
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
-        # Patterns see a widened tensor as a source, or a run of elementwise operators would reach past the cast.
-        opaque = Graph(module["main"])
-        opaque.bindings = {name: value for name, value in opaque.bindings.items() if _widened(opaque, name) is None}
-        return fuse(module, lambda graph, variable: _find_layer(graph, opaque, variable))
+        return fuse(module, float_layer_finder(module))
+
+
+def float_layer_finder(module: ir.IRModule) -> Finder:
+    # Patterns see a widened tensor as a source, or a run of elementwise operators would reach past the cast.
+    opaque = Graph(module["main"])
+    opaque.bindings = {name: value for name, value in opaque.bindings.items() if _widened(opaque, name) is None}
+    return lambda graph, variable: _find_layer(graph, opaque, variable)
 
 
 def _find_layer(graph: Graph, opaque: Graph, variable: ir.Var) -> FoundLayer | None:

@@ -27,6 +27,7 @@ from .patterns import matches
 _PRINCIPAL = ("nn.softmax", "matmul", "nn.conv1d", "nn.conv2d", "nn.layer_norm", "nn.rms_norm", "take")
 
 FoundLayer = tuple[Operator, list[ir.Expr]]  # and its arguments
+Finder = Callable[[Graph, ir.Var], FoundLayer | None]
 
 
 @graph_pass()
@@ -37,10 +38,10 @@ class FuseLayers:
         self.keep_float = keep_float
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
-        return fuse(module, lambda graph, variable: _find_layer(graph, variable, self.keep_float))
+        return fuse(module, lambda graph, variable: find_integer_layer(graph, variable, self.keep_float))
 
 
-def fuse(module: ir.IRModule, find_layer: Callable[[Graph, ir.Var], FoundLayer | None]) -> ir.IRModule:
+def fuse(module: ir.IRModule, find_layer: Finder) -> ir.IRModule:
     """Replace each layer that is found, by its result, with the call of a composite function."""
     builder = relax.BlockBuilder(module.clone())
     graph = Graph(module["main"])
@@ -60,7 +61,7 @@ def fuse(module: ir.IRModule, find_layer: Callable[[Graph, ir.Var], FoundLayer |
     return with_main(builder.get(), rewrite(module["main"], lambda _, variable: calls.get(variable), names))
 
 
-def _find_layer(graph: Graph, variable: ir.Var, keep_float: Sequence[str]) -> FoundLayer | None:
+def find_integer_layer(graph: Graph, variable: ir.Var, keep_float: Sequence[str] = ()) -> FoundLayer | None:
     is_transpose = graph.producer(variable, "permute_dims") is not None
     call = graph.producer(trace_layout(graph, variable)[0] if is_transpose else variable, "quantize")
     output = int8_quantisation(call)

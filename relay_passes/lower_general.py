@@ -1,5 +1,7 @@
 """The general path: TVM's own legalisation and fusion for every operator without a tuned kernel."""
 
+import dataclasses
+
 import tvm
 from tvm import ir, relax, tirx
 
@@ -21,9 +23,11 @@ from tvm_tiny.relay_passes.graph.evaluation import permutation
 from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 from tvm_tiny.relay_passes.graph.layer import Layer, is_layer, layer_of, with_layer
 from tvm_tiny.schedules.general.schedule import elementwise_inputs, estimate_instructions, schedule_general
+from tvm_tiny.schedules.operator import Kind
 
 from .legalise_operators import legalise_operators
 
+_KINDS: dict[str, Kind] = {"quantize": "conversion", "dequantize": "conversion", "permute_dims": "copy"}
 _OPAQUE = 8  # TVM's OpPatternKind for a function that nothing may be fused with
 
 
@@ -47,7 +51,7 @@ class LowerGeneral:
                 layer = fused.get(name.name_hint) or layer_of(function)
                 scheduled = schedule_general(function)
                 cost, in_place = estimate_instructions(scheduled), elementwise_inputs(scheduled)
-                module[name] = with_layer(scheduled, Layer(layer.name, layer.kernel, True, cost, in_place=in_place))
+                module[name] = with_layer(scheduled, dataclasses.replace(layer, cost=cost, in_place=in_place))
         return module
 
 
@@ -84,7 +88,7 @@ def _legalise(module: ir.IRModule) -> ir.IRModule:
 
         def adopt(expression: ir.Expr) -> ir.Expr:
             if isinstance(expression, ir.GlobalVar):
-                layer = Layer(variable.name, kernel, True, 0)
+                layer = Layer(variable.name, kernel, True, 0, kind=_KINDS.get(name, "other"))
                 return builder.add_func(with_layer(alone[expression], layer), expression.name_hint)
             if expression not in passed and operands(expression):
                 return with_operands(expression, [adopt(operand) for operand in operands(expression)])
@@ -114,4 +118,6 @@ def _merge_layers(module: ir.IRModule, fused: relax.Function) -> Layer:
     calls = [value for value in Graph(fused).bindings.values() if operator_name(value) == "call_tir"]
     layers = [layer_of(module[call.args[0]]) for call in calls]
     names = dict.fromkeys(layer.name for layer in layers)
-    return Layer(", ".join(names), " + ".join(dict.fromkeys(layer.kernel for layer in layers)), True, 0)
+    kernels, kinds = dict.fromkeys(layer.kernel for layer in layers), {layer.kind for layer in layers}
+    kind: Kind = "other" if "other" in kinds else "conversion" if "conversion" in kinds else "copy"
+    return Layer(", ".join(names), " + ".join(kernels), True, 0, kind=kind)

@@ -10,10 +10,9 @@ from tvm import ir, relax, s_tir, tirx
 from tvm_tiny.relay_passes.graph.dataflow import FunctionBuilder, Graph, with_main
 from tvm_tiny.schedules.general.schedule import estimate_instructions
 from tvm_tiny.schedules.kernel.checked_index import guard_indices
-from tvm_tiny.schedules.kernel.footprint import microkernels_of
-from tvm_tiny.schedules.kernel.microkernel import find_microkernel
+from tvm_tiny.schedules.kernel.microkernel import microkernels_of
 
-from .attach_intrinsics import AttachIntrinsics
+from .attach_intrinsics import AttachIntrinsics, is_twin
 from .legalise_operators import legalise_operators
 
 _WORTH_OPTIMISING = 1e9  # estimated instructions, below which LLVM's optimiser takes longer than it saves
@@ -32,11 +31,7 @@ def run_each(module: ir.IRModule, samples: Sequence[np.ndarray]) -> Iterator[lis
     """The outputs for each sample in turn. `samples` has an array an input, samples first."""
     legalised = legalise_operators()(module)
     for name, function in legalised.functions_items():
-        if (
-            isinstance(function, tirx.PrimFunc)
-            and not microkernels_of(function)
-            and not find_microkernel(name.name_hint)
-        ):
+        if isinstance(function, tirx.PrimFunc) and not microkernels_of(function) and not is_twin(function):
             legalised[name] = _for_this_machine(function)
     work = sum(estimate_instructions(f) for f in legalised.functions.values() if isinstance(f, tirx.PrimFunc))
     is_brief = work * (len(samples[0]) if samples else 1) < _WORTH_OPTIMISING

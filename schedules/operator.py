@@ -3,11 +3,16 @@
 import abc
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from tvm import ir, tirx
 
 from .cores import Core
+
+# What a layer does, for whatever reads a report. "conversion" is between int8 and float, "copy" only moves bytes,
+# "length" counts the real tokens of a padded window, and "other" is TVM's own kernel or a user's.
+Kind = Literal["integer", "float", "conversion", "copy", "length", "other"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,7 @@ class Candidate:
     weight_format: str = ""  # for the report; candidates that store weights alike name it alike
     weight_bytes: int = 0  # of the weights in that format, with indices and centroids but without bias
     build_prefix: Callable[[ir.Expr], Kernel] | None = None  # for a run-time number of leading rows, at least one
+    storage: str = ""  # the family of the weight format, such as "sparse" or "codebook"
 
 
 class Operator(abc.ABC):
@@ -44,6 +50,8 @@ class Operator(abc.ABC):
     Subclasses are frozen dataclasses whose fields hold numbers, strings, arrays, None, and tuples or
     dataclasses of these, so that they can travel as the attributes of a composite Relax function.
     """
+
+    kind: Kind = "integer"
 
     @abc.abstractmethod
     def candidates(self, core: Core) -> Iterable[Candidate]:

@@ -11,11 +11,13 @@ from tvm_tiny.relay_passes.attach_intrinsics import AttachIntrinsics
 from tvm_tiny.relay_passes.check_constants import CheckConstants
 from tvm_tiny.relay_passes.fold_constants import FoldConstants
 from tvm_tiny.relay_passes.fold_padding import FoldPadding
+from tvm_tiny.relay_passes.fuse_attention import FuseAttention
 from tvm_tiny.relay_passes.fuse_float_layers import FuseFloatLayers
 from tvm_tiny.relay_passes.fuse_layers import FuseLayers
 from tvm_tiny.relay_passes.fuse_pattern import CKernel, FusePattern
 from tvm_tiny.relay_passes.fuse_residual_adds import FuseResidualAdds
 from tvm_tiny.relay_passes.lower_general import LowerGeneral
+from tvm_tiny.relay_passes.lower_weight_format import LowerWeightFormat
 from tvm_tiny.relay_passes.make_quantisation_signed import MakeQuantisationSigned
 from tvm_tiny.relay_passes.move_channels_last import MoveChannelsLast
 from tvm_tiny.relay_passes.move_data_as_int8 import MoveDataAsInt8
@@ -36,12 +38,15 @@ __all__ = [
     "ChooseKernels",
     "FoldConstants",
     "FoldPadding",
+    "FuseAttention",
     "FuseFloatLayers",
     "FuseLayers",
     "FusePattern",
     "FuseResidualAdds",
+    "LowerCodebookWeights",
     "LowerComposites",
     "LowerGeneral",
+    "LowerSparseWeights",
     "MakeQuantisationSigned",
     "MoveChannelsLast",
     "MoveDataAsInt8",
@@ -65,3 +70,13 @@ def ChooseKernels(
 def LowerComposites(target: str | tvm.target.Target) -> ir.transform.Pass:
     """Replaces each fused layer by the kernel that was chosen for this target, or else by the fastest."""
     return lower_composites.LowerComposites(find_core(target))
+
+
+def LowerSparseWeights(target: str | tvm.target.Target) -> ir.transform.Pass:
+    """Replaces each layer with block-sparse weights by its kernel, and leaves every other operator as it is."""
+    return LowerWeightFormat(find_core(target), "sparse")
+
+
+def LowerCodebookWeights(target: str | tvm.target.Target) -> ir.transform.Pass:
+    """Replaces each layer with 2-bit codebook weights by its kernel, and leaves every other operator as it is."""
+    return LowerWeightFormat(find_core(target), "codebook")

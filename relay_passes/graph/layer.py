@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from tvm import tirx
 
+from tvm_tiny.schedules.operator import Kind
+
 from .attributes import decode, encode
 
 _KEY = "tvm_tiny.layer"
@@ -19,6 +21,7 @@ class Layer:
     in_place: tuple[int, ...] = ()  # inputs whose first byte may also be the output's
     lead: int | None = None  # the output may overlap the first input if it starts so many bytes before it
     composite: str = ""  # the function that a tuned kernel replaces
+    kind: Kind = "other"
 
 
 def with_layer(function: tirx.PrimFunc, layer: Layer) -> tirx.PrimFunc:

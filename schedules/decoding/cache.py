@@ -14,7 +14,7 @@ from tvm_tiny.schedules.attention.kernels import round_up
 from tvm_tiny.schedules.attention.view import Parameters, View
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.kernel import script as T
-from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+from tvm_tiny.schedules.operator import Candidate, Kernel, Kind, Operator
 
 from .tiles import ROWS, Tiles
 
@@ -56,6 +56,10 @@ class CacheWrite(Operator):
     cache: Cache
     source_size: int
     view: View  # of the source; each head's columns are contiguous
+
+    @property
+    def kind(self) -> Kind:  # type: ignore[override]
+        return "copy" if self.cache.dtype == "int8" else "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         cache = self.cache

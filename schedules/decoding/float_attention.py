@@ -22,6 +22,7 @@ class FloatCachedAttention(Operator):
 
     heads: CachedHeads
     gain: float
+    kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         heads, count = self.heads, self.heads.most_keys

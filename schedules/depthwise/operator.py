@@ -62,7 +62,10 @@ class Depthwise(Operator):
             for chosen in self._shortlist(dataclasses.replace(core, isa=isa)):
                 records, build = chosen.records, functools.partial(build_layer, self.patches, chosen)
                 name = f"depthwise {chosen.name}" + (", by columns" if chosen.plane.transposed else "")
-                yield Candidate(name, self._cost(chosen), build, records.weight_format, records.weight_bytes)
+                stored = records.weight_format, records.weight_bytes
+                yield Candidate(
+                    name, self._cost(chosen), build, *stored, storage="sparse" if records.is_sparse else "int8"
+                )
 
     def _shortlist(self, core: Core) -> Iterator[Filter]:
         """For each format, the least code that is about as fast as any, and the least code of all."""

@@ -18,6 +18,7 @@ class QuantiseInput(Operator):
 
     shape: tuple[int, int, int]
     output: Quantisation
+    kind = "conversion"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         batch, channels, pixels = self.shape
@@ -43,6 +44,7 @@ class QuantiseInput(Operator):
 class DequantiseOutput(Operator):
     size: int
     input: Quantisation
+    kind = "conversion"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         yield Candidate("dequantize", self.size * (8 if core.fpu else 80), self._build)

@@ -39,7 +39,9 @@ class CodebookEmbedding(Operator):
     def candidates(self, core: Core) -> Iterator[Candidate]:
         lookup, codebooks = self.lookup, self.codebooks
         cost = lookup.count * (_ROW_COST + _GROUP_COST * codebooks.groups + _CENTROID_COST * lookup.width)
-        yield Candidate("embedding codebook", cost, self._build, codebooks.description, codebooks.nbytes)
+        yield Candidate(
+            "embedding codebook", cost, self._build, codebooks.description, codebooks.nbytes, storage="codebook"
+        )
 
     def _build(self) -> Kernel:
         lookup, codebooks = self.lookup, self.codebooks

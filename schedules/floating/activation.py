@@ -26,6 +26,7 @@ ACTIVATIONS = {
 class FloatActivation(Operator):
     size: int
     name: str  # in ACTIVATIONS
+    kind = "float"
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The reference, in float64."""

@@ -39,6 +39,7 @@ class FloatAttention(Operator):
     mask: Mask
     late_gain: float
     is_guarded: bool  # a row of probabilities that would be NaN, as when all keys are masked by -inf, is zero
+    kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         for block in self._blocks():

@@ -150,6 +150,8 @@ class Coded(Stored):
 class Codebook(Coded):
     """The table holds four centroids a group."""
 
+    storage = "codebook"
+
     @property
     def name(self) -> str:
         is_whole = self.grouping.size == self.rows * self.depth

@@ -27,6 +27,8 @@ class FloatConvolution(Operator):
     linear: FloatLinear
     channels_first: bool = False
 
+    kind = "float"
+
     @property
     def _is_padded(self) -> bool:
         return any(max(sweep.before, sweep.after) > 0 for sweep in (self.patches.vertical, self.patches.horizontal))

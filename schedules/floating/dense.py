@@ -21,6 +21,7 @@ class FloatDense(Operator):
 
     rows: int
     linear: FloatLinear
+    kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         for product in matrix_products(self.linear, self.rows):

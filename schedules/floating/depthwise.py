@@ -24,6 +24,7 @@ class FloatDepthwise(Operator):
 
     patches: Patches
     linear: FloatLinear
+    kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         fastest = min(range(1, min(self.patches.channels, _WIDEST) + 1), key=self._cost)

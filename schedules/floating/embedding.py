@@ -24,11 +24,19 @@ class FloatEmbedding(Operator):
     id_type: str
     wraps: bool  # a negative id counts from the end
     output: Quantisation | None = None  # makes the result int8, for a table that a float layer also reads
+    kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         table = self.table
         cost = self.count * (15 + table.row_cost + _QUANTISE_COST * table.depth * bool(self.output))
-        yield Candidate(f"embedding float{table.remark}", cost, self._build, table.weight_format, table.nbytes)
+        yield Candidate(
+            f"embedding float{table.remark}",
+            cost,
+            self._build,
+            table.weight_format,
+            table.nbytes,
+            storage=table.storage,
+        )
 
     def _build(self) -> Kernel:
         count, entries, width, constants = self.count, self.table.rows, self.table.depth, self.table.constants

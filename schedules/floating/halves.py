@@ -9,7 +9,7 @@ import tvm_ffi
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.kernel.microkernel import Microkernel, find_microkernel
+from tvm_tiny.schedules.kernel.microkernel import Microkernel, called_microkernel
 from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
@@ -31,6 +31,7 @@ class Halves(Operator):
     operator: Operator
     inputs: tuple[int, ...]  # the positions of those that are FP16
     is_output_half: bool
+    kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         for each in self.operator.candidates(core):
@@ -66,7 +67,7 @@ def _with_halves(function: tirx.PrimFunc, positions: frozenset[int]) -> tirx.Pri
         name = getattr(node.op, "name", "").rpartition(".")[2]
         if name == "address_of" and isinstance(node.args[0], tirx.Cast):
             return tirx.address_of(node.args[0].value)
-        if name != "call_extern" or (microkernel := find_microkernel(node.args[0].value)) is None:
+        if name != "call_extern" or (microkernel := called_microkernel(node)) is None:
             return node
         arguments = list(node.args)[1:]
         passed = frozenset(
@@ -75,14 +76,14 @@ def _with_halves(function: tirx.PrimFunc, positions: frozenset[int]) -> tirx.Pri
             if tirx.is_buffer_var(parameter) and dtype_of(parameter) != dtype_of(argument.args[0])
             if argument.args[0].source in set(halves.values())
         )
-        return tirx.call_extern("void", _twin(microkernel.symbol, passed).symbol, *arguments) if passed else node
+        operands = [each.args[0] if isinstance(each.ty, ir.PointerType) else each for each in arguments]
+        return _twin(microkernel, passed)(*operands) if passed else node
 
     body = tvm_ffi.structural_map(function.body, [(ir.TensorLoad, load), (tirx.BufferStore, store), (ir.Call, call)])
     return tirx.PrimFunc([halves.get(each, each) for each in function.params], body, attrs=function.attrs)
 
 
-@functools.cache
-def _twin(symbol: str, positions: frozenset[int]) -> Microkernel:
-    microkernel = find_microkernel(symbol)
-    assert microkernel is not None and microkernel.assembly is None
-    return Microkernel(f"{symbol.rpartition('_')[0]}_fp16", _with_halves(microkernel.definition, positions))
+@functools.lru_cache
+def _twin(microkernel: Microkernel, positions: frozenset[int]) -> Microkernel:
+    assert microkernel.assembly is None
+    return Microkernel(f"{microkernel.name}_fp16", _with_halves(microkernel.definition, positions))

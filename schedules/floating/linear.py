@@ -42,7 +42,14 @@ class FloatLinear:
         return *self.weights.constants, self.affine
 
     def candidate(self, name: str, cost: float, build: Callable[[], Kernel]) -> Candidate:
-        return Candidate(name + self.weights.remark, cost, build, self.weights.weight_format, self.weights.nbytes)
+        return Candidate(
+            name + self.weights.remark,
+            cost,
+            build,
+            self.weights.weight_format,
+            self.weights.nbytes,
+            storage=self.weights.storage,
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,8 @@ class FloatNorm(Operator):
     epsilon: float
     centred: bool
 
+    kind = "float"
+
     @classmethod
     def of(cls, rows: int, gamma: np.ndarray, beta: np.ndarray, epsilon: float, *, centred: bool) -> "FloatNorm":
         terms = [term.reshape(-1) for term in ((gamma, beta) if beta.any() else (gamma,))]

@@ -23,6 +23,7 @@ class FloatSoftmax(Operator):
     rows: int
     width: int
     factor: float
+    kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         yield Candidate("softmax float", self.rows * (50 + self.width * (EXPONENTIAL_COST + 5)), self._build)

@@ -28,6 +28,8 @@ class Sparse(Stored):
 
     block: int
 
+    storage = "sparse"
+
     @property
     def name(self) -> str:
         return f"sparse {self.table_dtype} in blocks of {self.block}"

@@ -19,6 +19,7 @@ class Stored(abc.ABC):
     depth: int
     codes: np.ndarray  # uint8
     table: np.ndarray  # float32, or float16 where that is exact
+    storage = ""  # as in `Candidate`
 
     @property
     def nbytes(self) -> int:

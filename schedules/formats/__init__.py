@@ -1,5 +1,6 @@
-"""Weight formats, one a file: how each is recognised from the values, packed, and computed from."""
+"""Weight formats, one a folder: how each is recognised from the values, packed, and computed from."""
 
+import dataclasses
 from collections.abc import Iterator
 
 from tvm_tiny.schedules.cores import Core
@@ -10,10 +11,12 @@ from tvm_tiny.schedules.formats.tiled.int8 import int8_kernels
 
 from .matrix import Linear, MatrixKernel
 
-FORMATS = (int8_kernels, int4_kernels, codebook_kernels, sparse_kernels)
+FORMATS = {"int8": int8_kernels, "int4": int4_kernels, "codebook": codebook_kernels, "sparse": sparse_kernels}
 
 
 def matrix_kernels(linear: Linear, rows: int, core: Core, *, in_place: bool = True) -> Iterator[MatrixKernel]:
     """The kernels of every format that holds these weights exactly; if `in_place`, only those that allow it."""
-    for kernels in FORMATS:
-        yield from (kernel for kernel in kernels(linear, rows, core) if kernel.in_place or not in_place)
+    for storage, kernels in FORMATS.items():
+        for kernel in kernels(linear, rows, core):
+            if kernel.in_place or not in_place:
+                yield dataclasses.replace(kernel, storage=storage)

@@ -8,6 +8,7 @@ from tvm import ir
 
 from tvm_tiny.schedules.fixed_point.requantisation import Requantisation
 from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
+from tvm_tiny.schedules.operator import Candidate, Kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,5 +58,11 @@ class MatrixKernel:
     pack: Callable[[], np.ndarray]
     intrinsic: Callable[[], RowIntrinsic]
     in_place: bool = True
+    storage: str = ""  # its key in FORMATS
     takes_any_rows: bool = False  # a call may take more than `tile` rows, and works through them a tile at a time
     weight: Callable[[ir.Var, ir.Expr, ir.Expr], ir.Expr] | None = None  # in TIR, from (packed, output, place in depth)
+
+    def candidate(self, name: str, cost: float, build: Callable[..., Kernel], *, has_prefix: bool = False) -> Candidate:
+        """Of a layer that applies it. With `has_prefix`, `build` may be told how many rows are needed."""
+        prefix = build if has_prefix else None
+        return Candidate(name, cost, build, self.weight_format, self.weight_bytes, prefix, self.storage)

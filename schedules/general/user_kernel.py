@@ -18,6 +18,7 @@ IMPORT_C = "pragma_import_c"  # TVM's own way to put C beside the function that 
 class UserKernel(Operator):
     name: str
     function: tirx.PrimFunc
+    kind = "other"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         yield Candidate(self.name, estimate_instructions(self.function), lambda: Kernel(self.function))

@@ -9,9 +9,9 @@ from tvm import ir, s_tir, tirx
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.operator import Kernel
 
-from .microkernel import Microkernel, find_microkernel
+from .microkernel import Microkernel, microkernels_of
 from .sizes import round_up
-from .tir_traversal import ARITHMETIC, calls_to, collect, dtype_of, shape_of
+from .tir_traversal import ARITHMETIC, collect, dtype_of, shape_of
 
 ALIGNMENT = 16
 
@@ -50,16 +50,6 @@ def scratch_bytes(function: tirx.PrimFunc) -> int:
     buffers = [allocation.buffer for allocation in collect(function.body, tirx.AllocBuffer)]
     buffers += [buffer for block in collect(function.body, s_tir.SBlock) for buffer in block.alloc_buffers]
     return sum(aligned(buffer_bytes(buffer)) for buffer in buffers if is_scratch(buffer))
-
-
-def microkernels_of(function: tirx.PrimFunc) -> list[Microkernel]:
-    """Those that it calls, and those that their twins call, callees first."""
-    found: dict[str, Microkernel] = {}
-    for call in calls_to(function.body, "tirx.call_extern"):
-        kernel = find_microkernel(call.args[0].value)
-        if kernel and kernel.symbol not in found:
-            found |= {callee.symbol: callee for callee in [*microkernels_of(kernel.definition), kernel]}
-    return list(found.values())
 
 
 def function_bytes(function: tirx.PrimFunc, core: Core) -> int:

@@ -19,7 +19,6 @@ from tvm_tiny.schedules.kernel.mask import Mask
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 _LOWEST = float(np.finfo(np.float32).min)
-COUNTING_KERNEL = "count tokens"
 _TOKEN_COST = 14  # for each mask
 
 
@@ -57,9 +56,10 @@ class CountTokens(Operator):
     window: int
     inputs: tuple[tuple[int, str], ...]  # the size and type of each
     masks: tuple[RowFactors | HiddenKeys, ...]
+    kind = "length"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        yield Candidate(COUNTING_KERNEL, _TOKEN_COST * self.window * len(self.masks), self._build)
+        yield Candidate("count tokens", _TOKEN_COST * self.window * len(self.masks), self._build)
 
     def _build(self) -> Kernel:
         parameters, length = Parameters(self.inputs), tirx.decl_buffer((1,), "int32", "length")

@@ -11,7 +11,7 @@ from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, map_accesses, shape_of, without_blocks
-from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
+from tvm_tiny.schedules.operator import Candidate, Kernel, Kind, Operator
 
 from .rows import rows_of, sweep_of, with_positions, with_rows
 
@@ -28,6 +28,10 @@ class Shortened(Operator):
     operator: Operator
     window: int
     rows: int  # of the operator, a multiple of the window
+
+    @property
+    def kind(self) -> Kind:  # type: ignore[override]
+        return self.operator.kind
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         for whole in self.operator.candidates(core):

@@ -77,12 +77,10 @@ class Convolution(Operator):
         for matrix in matrix_kernels(self.linear, count, core, in_place=False):
             tile = min(matrix.tile, count)
             for batch in dict.fromkeys([self._batch(matrix, tile, core), tile]):
-                yield Candidate(
+                yield matrix.candidate(
                     f"convolution {matrix.name}, {batch} patches",
                     matrix.cost + gather_cost(self.patches, ceil_div(count, batch), core.isa),
                     functools.partial(self._build, matrix, tile, batch, core),
-                    matrix.weight_format,
-                    matrix.weight_bytes,
                 )
 
     def _batch(self, matrix: MatrixKernel, tile: int, core: Core) -> int:

@@ -22,8 +22,7 @@ class Dense(Operator):
     def candidates(self, core: Core) -> Iterator[Candidate]:
         for matrix in self.matrix_kernels(core):
             build = functools.partial(self._build, matrix)
-            name = f"dense {matrix.name}"
-            yield Candidate(name, matrix.cost, build, matrix.weight_format, matrix.weight_bytes, build_prefix=build)
+            yield matrix.candidate(f"dense {matrix.name}", matrix.cost, build, has_prefix=True)
 
     def matrix_kernels(self, core: Core) -> Iterator[MatrixKernel]:
         """One for each candidate, in their order."""

@@ -13,7 +13,7 @@ from tvm_tiny.schedules.elementwise.pairwise import Pairing
 from tvm_tiny.schedules.formats import matrix_kernels
 from tvm_tiny.schedules.formats.matrix import MatrixKernel
 from tvm_tiny.schedules.kernel import script as T
-from tvm_tiny.schedules.kernel.footprint import microkernels_of
+from tvm_tiny.schedules.kernel.microkernel import microkernels_of
 from tvm_tiny.schedules.kernel.row_steps import in_steps
 from tvm_tiny.schedules.kernel.sizes import ceil_div
 from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of
@@ -59,7 +59,7 @@ class Residual(Operator):
                 cost += gather_cost(producer.patches, ceil_div(rows, batch), core.isa)
             name = f"{type(producer).__name__.lower()} {matrix.name} + add"
             build = functools.partial(self._build, matrix, tile, batch, core)
-            yield Candidate(name, cost, build, matrix.weight_format, matrix.weight_bytes, build_prefix=build)
+            yield matrix.candidate(name, cost, build, has_prefix=True)
 
     def _by_strips(self, plan: Strips) -> Candidate:
         addition = self._addition(plan.patches.horizontal.positions, plan.core)

@@ -22,6 +22,7 @@ class Rearrange(Operator):
     blocks: tuple[Block, ...]
     size: int
     background: int | None = None  # for the bytes that no block covers
+    kind = "copy"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         cost = sum(block.cost(core.isa) for block in self.blocks)
@@ -42,6 +43,8 @@ class Pick(Operator):
 
     shape: tuple[int, int, int]
     indices: np.ndarray  # int32, each within the extent
+
+    kind = "copy"
 
     @property
     def _block(self) -> Block:

@@ -15,6 +15,7 @@ _UNDER_HALF = 0.5 - 2**-25  # adding a whole half would carry the float just bel
 class Quantise(Operator):
     size: int
     output: Quantisation
+    kind = "conversion"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         yield Candidate("quantise", self.size * (20 if core.fpu else 300), self._build)

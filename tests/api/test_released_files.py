@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tvm
 from folders import RELEASED
+from harness import run_with_stock_tvm
 
 import tvm_tiny
 from tvm_tiny.relay_passes.graph.stored_names import stored_class, stored_name
@@ -45,3 +46,19 @@ def test_pickles_load():
         assert str(objects[name]) == objects["texts"][name]
     assert "dense float" in str(objects["report"]) and objects["report"].layers[0].in_float
     assert "dense float" in objects["report"].to_json()
+
+
+def test_a_lowered_module_without_its_kernels_is_refused_and_still_runs_under_stock_tvm():
+    module, arrays = saved_module("lowered"), np.load(RELEASED / "module_samples.npz")
+    with pytest.raises(tvm_tiny.InputError, match="an earlier tvm_tiny lowered it"):
+        tvm_tiny.compile(module)
+    actual = run_with_stock_tvm(module, {name: arrays[name] for name in ("ids", "mask")})
+    np.testing.assert_array_equal(actual, arrays["output0"])
+
+
+def test_an_archive_without_kinds_gets_those_of_today():
+    old = tvm_tiny.load(RELEASED / "format_1_mixed.tar").report
+    new = tvm_tiny.compile(saved_module("fused"), "host").report
+    assert {layer.kind for layer in old.layers} == {"integer", "float", "conversion", "other"}
+    kinds = {layer.kernel: layer.kind for layer in new.layers}
+    assert all(kinds.get(layer.kernel, layer.kind) == layer.kind for layer in old.layers)

@@ -9,6 +9,7 @@ import tvm
 from encoder_model import small_encoder
 from folders import EXAMPLES
 from harness import STRICT
+from onnx_builder import Builder
 from tvm import ir, relax, s_tir
 from tvm.relax.dpl import is_op, wildcard
 from tvm.script import ir as I
@@ -18,6 +19,7 @@ from tvm_ffi import structural_equal
 
 import tvm_tiny
 from tvm_tiny import transform
+from tvm_tiny.compiler import driver
 from tvm_tiny.compiler.stages import STAGES
 from tvm_tiny.frontend.model import read_model
 from tvm_tiny.micro.runner import execute
@@ -48,7 +50,8 @@ def stock(module):
 
 
 def make(name):
-    arguments = {"ChooseKernels": ["cortex-m4"], "LowerComposites": ["cortex-m4"], "QuantiseByCalibration": [[SAMPLES]]}
+    for_a_target = ("ChooseKernels", "LowerComposites", "LowerSparseWeights", "LowerCodebookWeights")
+    arguments = {**{each: ["cortex-m4"] for each in for_a_target}, "QuantiseByCalibration": [[SAMPLES]]}
     return getattr(transform, name)(*arguments.get(name, []))
 
 
@@ -189,6 +192,27 @@ def test_mistakes_are_refused(passes, message):
         tvm_tiny.compile(users_module("main"), "host", passes=passes)
 
 
+def test_an_error_in_a_users_pass_is_theirs():
+    def broken(_module, _context):
+        return {}["missing"]
+
+    with pytest.raises(KeyError, match="missing") as caught:
+        tvm_tiny.compile(users_module("main"), "host", passes={"fuse": tvm.transform.module_pass(broken, opt_level=0)})
+    assert "broken" in [entry.name for entry in caught.traceback]
+
+
+def test_the_model_is_blamed_only_if_its_own_runtime_refuses_it(monkeypatch):
+    monkeypatch.setattr(driver, "signature", lambda *_: [][0])
+    b = Builder()
+    model = b.model(b.Relu(b.float_input(2, 3)))
+    with pytest.raises(IndexError, match="a fault of tvm_tiny, not of the model"):
+        tvm_tiny.compile(model, "host")
+    model.ir_version = 999
+    with pytest.raises(tvm_tiny.InputError, match=r"IndexError.*onnxruntime cannot load it either") as caught:
+        tvm_tiny.compile(model, "host")
+    assert isinstance(caught.value.__cause__, IndexError)
+
+
 def test_a_c_kernel_stands_between_calibrated_layers():
     source = "static void own(const float* x, float* y) { for (int i = 0; i < 8; ++i) y[i] = fabsf(x[i]); }"
     passes = fusing(1, transform.CKernel(source, "own"))
@@ -208,11 +232,14 @@ def example(name):
         ("add_a_pass", ["1 of 2 layers"]),
         ("add_a_kernel", ["hypotenuse", "squared_relu", "PASSED"]),
         ("tensorize", ["tensorized"]),
+        ("tensorize_2bit", ["2-bit codebook", "tensorized"]),
+        ("save_and_reload", ["dense sparse", "Reloaded"]),
     ],
 )
-def test_the_examples(name, printed, capsys):
+def test_the_examples(name, printed, capfd, monkeypatch, cortex_m_tools):
+    monkeypatch.setattr("sys.argv", [name])
     example(name)["main"]()
-    output = capsys.readouterr().out
+    output = capfd.readouterr().out
     assert all(text in output for text in printed)
 
 

@@ -45,11 +45,12 @@ def test_the_samples_run(page, tmp_path, monkeypatch, cortex_m_tools):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     namespace = {}
-    for file, language, code in samples_of(page):
+    for index, (file, language, code) in enumerate(samples_of(page)):
         if file:
             Path(file).write_text(code, encoding="utf-8")
         elif language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
+            (path := tmp_path / f"sample_{index}.py").write_text(code, encoding="utf-8")  # TVMScript reads its source
+            exec(compile(code, path, "exec"), namespace)
         else:
             assert language == "sh", f"nothing runs this sample:\n{code}"
             done = subprocess.run(["sh", "-ec", code], capture_output=True, text=True)

@@ -11,7 +11,7 @@ from tvm_tiny.interface.c_types import stored_type, value_type
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.kernel.footprint import aligned, buffer_bytes, is_scratch
 from tvm_tiny.schedules.kernel.jumps import JUMPS
-from tvm_tiny.schedules.kernel.microkernel import Microkernel, find_microkernel
+from tvm_tiny.schedules.kernel.microkernel import Microkernel, called_microkernel
 from tvm_tiny.schedules.kernel.tir_traversal import calls_to, collect, dtype_of, shape_of
 
 from .c_expressions import LIBM, ExpressionPrinter, Storage
@@ -81,7 +81,7 @@ def _written(function: tirx.PrimFunc) -> set[ir.Var]:
     buffers += [parameter for parameter in function.params if parameter.name == "scratch"]
     owners, inputs = _owners(function), set(list(function.params)[:-1])
     for call in calls_to(function.body, "tirx.call_extern"):
-        if kernel := find_microkernel(call.args[0].value):
+        if kernel := called_microkernel(call):
             written = _written(kernel.definition)
             pairs = zip(kernel.definition.params, call.args[1:], strict=True)
             buffers += [argument.args[0].source for parameter, argument in pairs if parameter in written]

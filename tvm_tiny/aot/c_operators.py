@@ -11,7 +11,8 @@ from tvm_tiny.interface.c_types import stored_type
 from tvm_tiny.interface.program import Program
 from tvm_tiny.report.layers import RoutineReport
 from tvm_tiny.schedules.general.user_kernel import imported_c
-from tvm_tiny.schedules.kernel.footprint import function_bytes, microkernel_bytes, microkernels_of
+from tvm_tiny.schedules.kernel.footprint import function_bytes, microkernel_bytes
+from tvm_tiny.schedules.kernel.microkernel import microkernels_of
 
 from . import c_decoder
 from .arena import Arena, Buffer

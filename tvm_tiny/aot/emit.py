@@ -106,6 +106,7 @@ def _layer_reports(sequence: CallSequence, routines: Sequence[tuple[RoutineRepor
             LayerReport(
                 name=call.layer.name,
                 kernel=call.layer.kernel,
+                kind=call.layer.kind,
                 general=call.layer.general,
                 weight_format=call.layer.weight_format,
                 constant_bytes=sum(aligned(value.nbytes) for value in constants),

@@ -1,7 +1,7 @@
 """The `tvm-tiny` command. Exit status: 0 done, 1 verification or a budget failed, 2 unusable input."""
 
-import os
 import sys
+import traceback
 
 import typer
 
@@ -42,14 +42,8 @@ def main() -> None:
     except Error as error:
         _fail(str(error), 2)
     except Exception as error:
-        if os.environ.get("TVM_TINY_DEBUG"):
-            raise
-        reason = (str(error).strip().splitlines() or [""])[-1]
-        _fail(
-            f"tvm_tiny could not handle this input ({type(error).__name__}: {reason}). If the model is valid, "
-            "this is a bug: set TVM_TINY_DEBUG=1 for the details, and report it.",
-            2,
-        )
+        traceback.print_exception(error)
+        _fail("tvm_tiny failed, for the reason above. Please report it with that traceback.", 2)
 
 
 def _fail(message: str, status: int) -> None:

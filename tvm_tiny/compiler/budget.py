@@ -12,7 +12,6 @@ from tvm_tiny.errors import BudgetError
 from tvm_tiny.relay_passes.choose_kernels import chosen_position, eligible_candidates
 from tvm_tiny.relay_passes.graph.composite import composites, operator_of, with_choice
 from tvm_tiny.schedules.kernel.footprint import kernel_footprint
-from tvm_tiny.schedules.length.count import COUNTING_KERNEL
 
 from .options import Options
 
@@ -34,7 +33,7 @@ def fit_budget(module: ir.IRModule, options: Options, finish: Callable[[Options,
     try:
         return _fit_kernels(module, fastest, options, functools.partial(finish, options))
     except BudgetError:
-        if not any(layer.kernel == COUNTING_KERNEL for layer in fastest.report.layers):
+        if not any(layer.kind == "length" for layer in fastest.report.layers):
             raise
     # Run-time length goes last, since it saves short texts far more than any choice of kernels does.
     plain = functools.partial(finish, dataclasses.replace(options, optimize="size"))

@@ -15,6 +15,7 @@ from tvm_tiny.aot.emit import Emitted, emit
 from tvm_tiny.errors import Error, InputError
 from tvm_tiny.frontend import tolerances
 from tvm_tiny.frontend.model import Model, read_model
+from tvm_tiny.frontend.second_opinion import last_line, refusal_by_its_own_runtime
 from tvm_tiny.frontend.torch_export import export_to_onnx, is_torch_model
 from tvm_tiny.interface.program import Pool, Program
 from tvm_tiny.interface.signature import signature
@@ -125,7 +126,7 @@ def compile(
     hooks = Hooks(passes or {}, dump_ir)
     spec = None if tokenizer is None else read_tokenizer(tokenizer)
     model = export_to_onnx(model, example_inputs) if is_torch_model(model) else model
-    with _refusing_the_model():
+    with _explaining_failure(model, hooks):
         prepare = _fuse_model if options.context is None else _fuse_decoder
         fused = prepare(model, input_shapes or {}, calibration, options, hooks)
         companions = [generator_companion(fused.interface)] if fused.interface.decoder else []
@@ -199,8 +200,8 @@ def _interface(source: Model, options: Options) -> Program:
 
 
 @contextlib.contextmanager
-def _refusing_the_model() -> Iterator[None]:
-    """A damaged model can fail anywhere in TVM, onnx or NumPy, with an exception of any type."""
+def _explaining_failure(model: object, hooks: Hooks) -> Iterator[None]:
+    """A damaged model can fail anywhere, with an exception of any type. So can a user's pass, and so can we."""
     try:
         yield
     except Error:
@@ -210,11 +211,16 @@ def _refusing_the_model() -> Iterator[None]:
     except MemoryError:
         raise InputError("The model is too large for this machine's memory. Make it or its inputs smaller.") from None
     except Exception as error:
-        detail = "".join(str(error).strip().splitlines()[-1:])[:300]
-        raise InputError(
-            f"The model cannot be compiled ({type(error).__name__}: {detail}). It may be damaged: export it again. "
-            "If another runtime runs it, please report this as a fault of tvm_tiny."
-        ) from error
+        if any(hooks.passes.values()):
+            error.add_note("If the traceback does not lead to a pass of your own, please report a fault of tvm_tiny.")
+        elif refusal := refusal_by_its_own_runtime(model):
+            raise InputError(
+                f"The model cannot be compiled ({type(error).__name__}: {last_line(error)}), and {refusal}. "
+                "It may be damaged: export it again."
+            ) from error
+        else:
+            error.add_note("This is a fault of tvm_tiny, not of the model. Please report it with this traceback.")
+        raise
 
 
 def _calibration_samples(calibration: object, interface: Program) -> tuple[np.ndarray, ...]:

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from tvm import ir, relax
+from tvm import ir, relax, tirx
 
 from tvm_tiny.errors import InputError
+from tvm_tiny.relay_passes.attach_intrinsics import is_twin
 from tvm_tiny.relay_passes.graph.composite import composites
 from tvm_tiny.relay_passes.graph.dataflow import (
     FunctionBuilder,
@@ -15,6 +16,8 @@ from tvm_tiny.relay_passes.graph.dataflow import (
     operator_name,
     with_main,
 )
+from tvm_tiny.schedules.kernel.microkernel import called_microkernel
+from tvm_tiny.schedules.kernel.tir_traversal import calls_to
 
 from . import tolerances
 
@@ -25,6 +28,7 @@ def import_relax(source: ir.IRModule, shapes: Mapping[str, Sequence[int]]) -> ir
     main = functions.pop("main", None)
     if not isinstance(main, relax.Function):
         raise InputError("The IRModule has no Relax function named 'main'. Give its entry function that name.")
+    _check_microkernels(source)
     if "params" in main.attrs:
         weights = list(main.attrs["params"])
         main = main.bind_params(dict(zip(list(main.params)[len(main.params) - len(weights) :], weights, strict=True)))
@@ -52,6 +56,18 @@ def import_relax(source: ir.IRModule, shapes: Mapping[str, Sequence[int]]) -> ir
             )
         builder.bind(variable, value)
     return with_main(module, builder.finish(graph.function.params, graph.result).with_attr("global_symbol", "main"))
+
+
+def _check_microkernels(module: ir.IRModule) -> None:
+    """The first release kept them in the process, so the C of a module that it lowered and saved could not link."""
+    functions = {name.name_hint: f for name, f in module.functions_items() if isinstance(f, tirx.PrimFunc)}
+    for call in (call for function in functions.values() for call in calls_to(function.body, "tirx.call_extern")):
+        twin = functions.get(call.args[0].value)
+        if twin is not None and is_twin(twin) and called_microkernel(call) is None:
+            raise InputError(
+                f"The module lacks the kernel {call.args[0].value!r}: an earlier tvm_tiny lowered it, and did not "
+                "store kernels. Compile its source model, or the module as it was before the stage 'lower'."
+            )
 
 
 def _symbolic_sizes(main: relax.Function, shapes: Mapping[str, Sequence[int]]) -> dict[ir.Var, int]:

@@ -5,23 +5,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:  # both import this module
-    from .layers import LayerReport
-    from .verification import LayerCheck, OutputCheck
+from .verification import LayerCheck, OutputCheck
 
-_CONVERSIONS = {"quantize", "quantise", "dequantize", "dequantise", "permute_dims", "reshape"}
+if TYPE_CHECKING:  # it imports this module
+    from .layers import LayerReport
 
 
 @dataclass(frozen=True, kw_only=True)
 class Accuracy:
     source: str  # "verification" or "calibration": where the samples came from
     samples: int
-    layers: "tuple[LayerCheck, ...]" = ()
-    outputs: "tuple[OutputCheck, ...]" = ()
+    layers: tuple[LayerCheck, ...] = ()
+    outputs: tuple[OutputCheck, ...] = ()
     tolerance: float | None = None
     failure: str | None = None  # why the errors could not be measured
 
-    def by_layer(self, layers: "Sequence[LayerReport]") -> "list[LayerCheck | None]":
+    def by_layer(self, layers: "Sequence[LayerReport]") -> list[LayerCheck | None]:
         """The check of each layer's result, if it has one.
 
         A layer that TVM fused from several nodes has all their names, and ends with the last. Layers that come from
@@ -34,7 +33,7 @@ class Accuracy:
         claims = Counter(name for names in nodes for name in names)
         matched = []
         for layer, names in zip(layers, nodes, strict=True):
-            is_conversion = set(layer.kernel.split(" + ")) <= _CONVERSIONS
+            is_conversion = layer.kind in ("conversion", "copy")
             needed = {name: claims[name] if is_conversion else 1 for name in names}
             checks = [waiting[name].pop(0) for name in needed if len(waiting.get(name, ())) >= needed[name]]
             claims.subtract(names)

@@ -36,11 +36,27 @@ class LayerReport:
     scratch_bytes: int
     estimated_instructions: int
     routines: tuple[RoutineReport, ...] = ()  # its own function, and the microkernels that it calls
+    kind: str = ""  # "integer", "float", "conversion", "copy", "length" or "other"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", self.kind or _kind_before_kinds(self.kernel, self.general))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        LayerReport.__init__(self, **state)
 
     @property
     def in_float(self) -> bool:
-        """Whether it has a tuned kernel for float32 activations, which says so after the operator's name."""
-        return not self.general and re.match(r"\w+ float\b", self.kernel) is not None
+        """Whether it has a tuned kernel that computes in float32."""
+        return self.kind == "float"
+
+
+def _kind_before_kinds(kernel: str, general: bool) -> str:
+    """For archives and pickles of the first release, which hold only the kernel's name."""
+    steps = set(kernel.replace("ise", "ize").split(" + ")) - {"permute_dims", "reshape"}
+    if steps <= {"quantize", "dequantize"}:
+        return "conversion" if steps else "copy"
+    known = {r"\w+ (float|FP16)\b": "float", "copy|cache ": "copy", "count tokens": "length", "": "integer"}
+    return "other" if general else next(kind for start, kind in known.items() if re.match(start, kernel))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,8 +180,7 @@ class Report:
                 f"{general} of {len(self.layers)} layers took TVM's general path, which is slower than a tuned kernel."
             )
         in_float = sum(layer.in_float for layer in self.layers)
-        # Integer and float layers meet only at a conversion.
-        if in_float and any(re.search("quanti[sz]e", layer.kernel) for layer in self.layers):
+        if in_float and any(layer.kind in ("integer", "conversion") for layer in self.layers):
             lines.append(
                 f"{in_float} of {len(self.layers)} layers of this quantised model run in float, "
                 "which is slower than an integer kernel."

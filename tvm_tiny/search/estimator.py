@@ -147,7 +147,7 @@ class Estimator:
         shapes = {x.name: [axis.dim_value for axis in x.type.tensor_type.shape.dim] for x in model.graph.input}
         samples = {name: generator.standard_normal(shape, np.float32) for name, shape in shapes.items()}
         report = tvm_tiny.compile(model, self.target, calibration=samples).report
-        layers = [layer for layer in report.layers if not layer.kernel.startswith(("quantize", "dequantize"))]
+        layers = [layer for layer in report.layers if layer.kind != "conversion"]
         calls = (_code_outside_routines(report) - _code_outside_routines(self._edges)) / (
             len(report.layers) - len(self._edges.layers)
         )
