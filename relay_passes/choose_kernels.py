@@ -8,6 +8,7 @@ from tvm import ir, relax
 from tvm_tiny.relay_passes.graph.composite import choice_of, composites, operator_of, with_choice
 from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.kernel.footprint import kernel_footprint
 from tvm_tiny.schedules.kernel.sizes import saves_a_quarter
 from tvm_tiny.schedules.operator import Candidate, Operator
@@ -29,7 +30,7 @@ class ChooseKernels:
             )
         return result
 
-    def _rank(self, candidate: Candidate) -> tuple[float, ...]:
+    def _rank(self, candidate: Candidate) -> tuple[Estimate, ...]:
         if self.optimize == "speed":
             return (candidate.cost,)
         footprint = kernel_footprint(candidate.build(), self.core)

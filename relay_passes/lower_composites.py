@@ -10,6 +10,7 @@ from tvm_tiny.relay_passes.graph.dataflow import Graph, constant, rewrite, tenso
 from tvm_tiny.relay_passes.graph.graph_pass import graph_pass
 from tvm_tiny.relay_passes.graph.layer import Layer, with_layer
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of, with_root_block
 from tvm_tiny.schedules.operator import Operator
 
@@ -41,17 +42,18 @@ def lower_composites(
         composite, symbol = functions[call.op], call.op.name_hint
         operator = operator_of(composite)
         candidate = list(operator.candidates(core))[chosen_position(composite, core)]
-        kernel = candidate.build()
+        kernel, cost = candidate.build(), Cost.of(candidate.cost, core)
         layer = Layer(
             variable.name,
             candidate.name,
             False,
-            candidate.cost,
+            cost.instructions,
             candidate.weight_format,
             kernel.in_place,
             kernel.lead,
             symbol,
             operator.kind,
+            cost.cycles,
         )
         function = with_layer(with_root_block(kernel.function).without_attr("global_symbol"), layer)
         *inputs, output = function.params

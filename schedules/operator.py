@@ -9,6 +9,7 @@ import numpy as np
 from tvm import ir, tirx
 
 from .cores import Core
+from .cost import Estimate
 
 # What a layer does, for whatever reads a report. "conversion" is between int8 and float, "copy" only moves bytes,
 # "length" counts the real tokens of a padded window, and "other" is TVM's own kernel or a user's.
@@ -36,7 +37,7 @@ class Candidate:
     """One way to compute an operator. All of an operator's candidates, on all cores, give the same bits."""
 
     name: str  # for the report
-    cost: float  # estimated instructions for the whole layer
+    cost: Estimate  # of the whole layer; a plain number counts instructions of compiled C
     build: Callable[[], Kernel]  # deferred, since most candidates lose on cost
     weight_format: str = ""  # for the report; candidates that store weights alike name it alike
     weight_bytes: int = 0  # of the weights in that format, with indices and centroids but without bias

@@ -10,7 +10,9 @@ from tvm_tiny.schedules.operator import Operator
 from .attributes import decode, encode
 from .dataflow import FunctionBuilder, Graph
 
-_OPERATOR, _CHOICE = "tvm_tiny.operator", "tvm_tiny.candidate"
+_OPERATOR = "tvm_tiny.operator"
+# A choice is a position, so a release that changes the lists of candidates takes a new name, and chooses again.
+_CHOICE = "tvm_tiny.candidate_2"
 
 
 def as_composite(function: relax.Function, operator: Operator) -> relax.Function:

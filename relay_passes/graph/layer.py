@@ -22,6 +22,7 @@ class Layer:
     lead: int | None = None  # the output may overlap the first input if it starts so many bytes before it
     composite: str = ""  # the function that a tuned kernel replaces
     kind: Kind = "other"
+    cycles: float | None = None  # modelled; without them, the instructions are those of compiled C
 
 
 def with_layer(function: tirx.PrimFunc, layer: Layer) -> tirx.PrimFunc:

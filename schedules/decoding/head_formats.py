@@ -12,6 +12,7 @@ from tvm import ir, tirx
 from tvm_tiny.schedules.attention.kernels import round_up, wide
 from tvm_tiny.schedules.attention.view import Index, Parameters
 from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantisation import Requantisation
 from tvm_tiny.schedules.formats.codebook.codebooks import Codebooks
 from tvm_tiny.schedules.formats.codebook.plane_sums import plane_sum_kernels
@@ -36,7 +37,7 @@ class HeadFormat(abc.ABC):
     nbytes: int
 
     @abc.abstractmethod
-    def cost(self) -> float: ...
+    def cost(self) -> Estimate: ...
 
     @abc.abstractmethod
     def weight(self, parameters: Parameters) -> Callable[[Index, Index], ir.Expr]:
@@ -79,7 +80,7 @@ class _Tiled(HeadFormat):
         self.name = f"{self.weight_format} {self.tiles.isa.value}"
         self.nbytes = self.weights.size >> self.tiles.nibbles
 
-    def cost(self) -> float:
+    def cost(self) -> Estimate:
         return product_cost(self.tiles, *self.weights.shape) + 5 * self.tiles.columns
 
     def weight(self, parameters: Parameters) -> Callable[[Index, Index], ir.Expr]:
@@ -145,7 +146,7 @@ class _Codebook(HeadFormat):
             self.kernel.weight_bytes,
         )
 
-    def cost(self) -> float:
+    def cost(self) -> Estimate:
         return self.kernel.cost
 
     def weight(self, parameters: Parameters) -> Callable[[Index, Index], ir.Expr]:

@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.dsp.requantisation import requantise
 from tvm_tiny.schedules.dsp.streaming import unrolled
-from tvm_tiny.schedules.kernel.assembly import register_list
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
 
 from . import weights as record
 from .dsp_products import CELLS, TAPS, multiply_block, multiply_tile
@@ -26,7 +25,7 @@ _FARTHEST_TAP, _FARTHEST_POSITION = 2**18, 2**10  # in cells, for a load's offse
 _Y, _TILES_LEFT, _LINES_LEFT, _BIAS, _FRAME_BYTES = 12, 16, 20, 24, 28
 
 
-def dsp_filters(plane: Plane, records: Records) -> Iterator[Filter]:
+def dsp_filters(plane: Plane, records: Records, core: Core) -> Iterator[Filter]:
     """Dense taps are widened into the scratch on each call."""
     if plane.tap_cells.max() > _FARTHEST_TAP or _TILES[0] * plane.minor.sweep.stride > _FARTHEST_POSITION:
         return
@@ -36,7 +35,8 @@ def dsp_filters(plane: Plane, records: Records) -> Iterator[Filter]:
         for run in [0] if records.is_sparse else _runs(plane):
             asm = _FilterWriter(plane, records, tile, run).write()
             name = f"SMLAD, {tile} at a time" + (f", loop of {run} taps" if run else "")
-            yield Filter(name, plane, records, plane.positions, asm.executed, gather.executed, asm, gather, words, 1)
+            costs = asm.cost(core), gather.cost(core)
+            yield Filter(name, plane, records, plane.positions, *costs, asm, gather, words, 1)
 
 
 def _runs(plane: Plane) -> list[int]:
@@ -46,8 +46,8 @@ def _runs(plane: Plane) -> list[int]:
     return [0, *runs] if lines * length <= _UNROLLED_TAPS else runs
 
 
-def _gather(plane: Plane) -> CountingAssembly:
-    asm, values = CountingAssembly(Isa.DSP), ("r3", "r4", "r5", "r6", "r7", "r12")
+def _gather(plane: Plane) -> Assembly:
+    asm, values = Assembly(Isa.DSP), ("r3", "r4", "r5", "r6", "r7", "r12")
     length, step = plane.minor.copied, plane.minor.input_step
 
     def copy(count: int, x_advance: int, cell_advance: int) -> None:
@@ -85,10 +85,10 @@ class _FilterWriter:
     run: int
 
     def __post_init__(self) -> None:
-        self.asm = CountingAssembly(Isa.DSP)
+        self.asm = Assembly(Isa.DSP)
         self.stride = self.plane.minor.sweep.stride
 
-    def write(self) -> CountingAssembly:
+    def write(self) -> Assembly:
         asm, plane = self.asm, self.plane
         (lines, length), y_step = plane.positions, plane.minor.output_step
         tiles, rest = divmod(length, self.tile)

@@ -2,7 +2,7 @@
 
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.dsp.requantisation import requantise
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .window import RECORD, Window, X, Y
 
@@ -12,9 +12,9 @@ _SUMS, _PIXELS, _WEIGHTS, _EVEN_PIXELS, _EVEN_WEIGHTS = ("r4", "r5", "r6", "r7")
 _MAX_ADVANCE = 255
 
 
-def assembly(window: Window) -> CountingAssembly:
+def assembly(window: Window) -> Assembly:
     """(x, records, y)"""
-    asm = CountingAssembly(Isa.DSP)
+    asm = Assembly(Isa.DSP)
 
     def take_tap() -> None:
         advance = window.tap_step if window.tap_step <= _MAX_ADVANCE else 0

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from tvm import tirx
 
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantiser import requantise
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.assembly import Assembly
@@ -27,8 +29,8 @@ class Filter:
     plane: Plane
     records: Records
     block: tuple[int, int]  # positions a call, along the major and the minor axis
-    cost: float  # instructions a call
-    gather_cost: float  # instructions a channel
+    cost: Estimate  # of a call
+    gather_cost: Estimate  # of a channel
     assembly: Assembly | None = None
     gather_assembly: Assembly | None = None
     scratch_words: int = 0
@@ -42,10 +44,9 @@ class Filter:
         lines, length = self.plane.positions
         return ceil_div(lines, self.block[0]), ceil_div(length, self.block[1])
 
-    @property
-    def code_bytes(self) -> int:
+    def code_bytes(self, core: Core) -> int:
         """Of the assembly."""
-        return self.assembly.code_bytes if self.assembly else 0
+        return self.assembly.code_bytes(core) if self.assembly else 0
 
     @property
     def slack(self) -> int:
@@ -119,7 +120,7 @@ def _unrolled_taps(plane: Plane, tile: int) -> int:
     return taps if tile > 1 and taps <= _UNROLLED_TAPS else 1
 
 
-def portable_filters(plane: Plane, records: Records) -> Iterator[Filter]:
+def portable_filters(plane: Plane, records: Records, _core: Core) -> Iterator[Filter]:
     lines, length = plane.positions
     gather_cost = 4 * plane.major.copied * (plane.minor.copied + 1)
     for tile in sorted({1, min(length, _PORTABLE_TILE)}):

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.fixed_point.requantiser import Rounding
 from tvm_tiny.schedules.helium.requantisation import needs_spare, rescale
 from tvm_tiny.schedules.helium.streaming import predicated
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.footprint import aligned
 
 from . import weights as record
@@ -31,7 +31,7 @@ _UNROLLED_VECTORS = 6  # of a gathered line
 _HALFWORD = 2**16
 
 
-def helium_filters(plane: Plane, records: Records) -> Iterator[Filter]:
+def helium_filters(plane: Plane, records: Records, core: Core) -> Iterator[Filter]:
     """Scatters take offsets of 16 bits."""
     image_bytes = aligned(int(plane.tap_cells.max()) + 16 + record.BLOCK_TAPS * records.block_tap_step + 1)
     if max(image_bytes, 8 * records.linear.outputs) > _HALFWORD:
@@ -41,7 +41,7 @@ def helium_filters(plane: Plane, records: Records) -> Iterator[Filter]:
     words = image_bytes // 4 + 8 * math.ceil(rows * columns / 8)
     for tile in sorted({min(tile, columns) for tile in (len(_SUMS), 2)}):
         asm = _FilterWriter(plane, records, rows, columns, tile, image_bytes).write()
-        costs, zeroed = (asm.executed, gather.executed), 0 if records.is_sparse else image_bytes // 4
+        costs, zeroed = (asm.cost(core), gather.cost(core)), 0 if records.is_sparse else image_bytes // 4
         yield Filter(f"VMLADAV, {tile} at a time", plane, records, block, *costs, asm, gather, words, 15, zeroed)
 
 
@@ -53,8 +53,8 @@ def _block(height: int, width: int) -> tuple[int, int]:
     return min(choices, key=lambda rows: math.ceil(height / rows) * (rows * width + 5)), width
 
 
-def _gather(plane: Plane) -> CountingAssembly:
-    asm, length, step = CountingAssembly(Isa.HELIUM), plane.minor.copied, plane.minor.input_step
+def _gather(plane: Plane) -> Assembly:
+    asm, length, step = Assembly(Isa.HELIUM), plane.minor.copied, plane.minor.input_step
     bits = next(bits for bits in (8, 16, 32) if (min(128 // bits, length) - 1) * step < 2**bits)
     lanes = 128 // bits
     asm("push {lr}", "mov r12, #0", f"vidup.u{bits} q1, r12, #1")
@@ -64,7 +64,7 @@ def _gather(plane: Plane) -> CountingAssembly:
         vectors = math.ceil(length / lanes)
         asm.move("r3", length)
         with asm.countdown("r2", plane.major.copied):
-            with predicated(asm, "r3", bits), asm.repeated(vectors):
+            with predicated(asm, "r3", bits, length):
                 asm(f"vldrb.u{bits} q0, [r0, q1]", f"vstrb.{bits} q0, [r1], #{lanes}")
                 asm.add("r0", "r0", lanes * step)
             asm.add("r0", "r0", plane.major.input_step - vectors * lanes * step)
@@ -85,7 +85,7 @@ def _gather(plane: Plane) -> CountingAssembly:
     return asm
 
 
-def _then_advance(asm: CountingAssembly, access: str, pointer: str, distance: int) -> None:
+def _then_advance(asm: Assembly, access: str, pointer: str, distance: int) -> None:
     if 0 < abs(distance) <= 127:
         asm(f"{access}, [{pointer}], #{distance}")
     else:
@@ -114,12 +114,12 @@ class _FilterWriter:
     image_bytes: int
 
     def __post_init__(self) -> None:
-        self.asm = CountingAssembly(Isa.HELIUM)
+        self.asm = Assembly(Isa.HELIUM)
         self.row_step, self.step = self.plane.position_steps[:: -1 if self.plane.transposed else 1]
         self.starts = _vector_starts(self.plane.tap_cells.ravel().tolist())
         self.holds_taps = len(self.starts) <= _TAP_VECTORS
 
-    def write(self) -> CountingAssembly:
+    def write(self) -> Assembly:
         asm, requantiser, table = self.asm, self.records.requantiser, self.asm.label()
         with asm.function(vectors=len(self.starts) > 3 or needs_spare(requantiser)):
             asm(f"mov {_CELLS}, r0", f"mov {_Y}, r2")

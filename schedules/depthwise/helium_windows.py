@@ -2,7 +2,7 @@
 
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.helium.requantisation import rescale
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .window import RECORD, Window, X, Y
 
@@ -13,9 +13,9 @@ _WORDS = ("q0", "q1", "q2", "q3")  # the even channels' two, then the odd channe
 _MAX_ADVANCE = 127
 
 
-def assembly(window: Window) -> CountingAssembly:
+def assembly(window: Window) -> Assembly:
     """(x, records, y)"""
-    asm, requantiser = CountingAssembly(Isa.HELIUM), window.requantiser
+    asm, requantiser = Assembly(Isa.HELIUM), window.requantiser
 
     def deal_words(vectors: tuple[str, ...]) -> None:
         for stage in range(len(vectors)):

@@ -2,6 +2,7 @@
 
 import math
 
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.packed_stream import read_uint8
@@ -17,7 +18,7 @@ _CALL_COST = 7  # the arguments, the branch, and the loop around them
 _FILL_COST = 3  # a cell
 
 
-def layer_cost(patches: Patches, chosen: Filter) -> float:
+def layer_cost(patches: Patches, chosen: Filter) -> Estimate:
     plane, bands = chosen.plane, _band_count(patches, chosen)
     gathering = patches.channels * (chosen.gather_cost + _CALL_COST)
     filtering = chosen.records.linear.outputs * math.prod(chosen.blocks) * (chosen.cost + _CALL_COST)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
 from tvm_tiny.schedules.formats.matrix import Linear
 from tvm_tiny.schedules.linear.patches import Patches
@@ -73,8 +74,8 @@ class Depthwise(Operator):
         for option in self._filters(core):
             by_format[option.records.weight_format].append(option)
         for options in by_format.values():
-            options.sort(key=lambda option: (option.code_bytes, option.tile, self._cost(option)))
-            cached = [option for option in options if option.code_bytes <= _CODE_LIMIT] or options[:1]
+            options.sort(key=lambda option: (option.code_bytes(core), option.tile, self._cost(option)))
+            cached = [option for option in options if option.code_bytes(core) <= _CODE_LIMIT] or options[:1]
             least = min(map(self._cost, cached))
             fast = next(option for option in cached if self._cost(option) <= least * _WORTHWHILE_GAIN)
             yield from dict.fromkeys([fast, options[0]])
@@ -83,7 +84,7 @@ class Depthwise(Operator):
         (dtype, filters), requantiser = _FILTERS[core.isa], Requantiser.plan(self.linear.requantisation, core)
         for plane in self._planes(dtype):
             for records in stored_forms(self.linear, requantiser, plane):
-                yield from filters(plane, records)
+                yield from filters(plane, records, core)
 
     def _planes(self, dtype: str) -> list[Plane]:
         patches, outputs = self.patches, self.linear.outputs
@@ -93,5 +94,5 @@ class Depthwise(Operator):
             return [Plane.of(band, outputs, dtype, transposed=False)]
         return [whole, Plane.of(patches, outputs, dtype, transposed=True)] if patches.vertical.size > 1 else [whole]
 
-    def _cost(self, chosen: Filter) -> float:
+    def _cost(self, chosen: Filter) -> Estimate:
         return layer_cost(self.patches, chosen)

@@ -15,7 +15,7 @@ from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser, requantise
 from tvm_tiny.schedules.formats.matrix import Linear
 from tvm_tiny.schedules.kernel import script as T
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.packed_stream import read_int32
 from tvm_tiny.schedules.linear.patches import Patches
@@ -38,7 +38,7 @@ def window_candidates(patches: Patches, linear: Linear, core: Core) -> Iterator[
     window = Window.of(patches, group, Requantiser.plan(linear.requantisation, core))
     assembly = body.assembly(window) if body else None
     portable_cost = len(window.starts) * group * (_PORTABLE_TAP_COST * linear.depth + _PORTABLE_OUTPUT_COST)
-    cost = patches.count * (_CALL_COST + (assembly.executed if assembly else portable_cost))
+    cost = patches.count * (_CALL_COST + (assembly.cost(core) if assembly else portable_cost))
     build = functools.partial(_build, patches, linear, window, assembly)
     yield Candidate(f"depthwise by {group} channels", cost, build, "int8", linear.weights.size)
 
@@ -51,7 +51,7 @@ def _pack(linear: Linear, window: Window) -> np.ndarray:
     return np.frombuffer(b"".join(part.tobytes() for part in parts), np.int8)
 
 
-def _build(patches: Patches, linear: Linear, window: Window, assembly: CountingAssembly | None) -> Kernel:
+def _build(patches: Patches, linear: Linear, window: Window, assembly: Assembly | None) -> Kernel:
     channels, vertical, horizontal = patches.channels, patches.vertical, patches.horizontal
     packed = _pack(linear, window)
     apply_window = Microkernel("depthwise_window", _definition(window), assembly)

@@ -27,12 +27,16 @@ def requantise(asm: Assembly, requantiser: Requantiser, total: str, first: str, 
         if requantiser.rounding is Rounding.CORRECTED_MULTIPLY:
             asm(f"add {total}, {total}, {total}, asr #31")
         asm(f"smmlar {total}, {total}, {second}, {zero_point}")
-    if (requantiser.low, requantiser.high) == (0, 127):
+    clamp_to_range(asm, total, requantiser.low, requantiser.high)
+
+
+def clamp_to_range(asm: Assembly, total: str, low: int, high: int) -> None:
+    if (low, high) == (0, 127):
         asm(f"usat {total}, #7, {total}")
         return
-    if requantiser.low == -128 or requantiser.high == 127:
+    if low == -128 or high == 127:
         asm(f"ssat {total}, #8, {total}")
-    clamp_inside_int8(asm, total, requantiser.low, requantiser.high)
+    clamp_inside_int8(asm, total, low, high)
 
 
 def clamp_inside_int8(asm: Assembly, total: str, low: int, high: int) -> None:

@@ -11,22 +11,21 @@ _MAX_OFFSET = 4095
 
 
 def unrolled(asm: Assembly, counter: str, count: int, block: int, emit: Callable[[int], None]) -> None:
-    """Cover `count` elements, `block` a turn and then the rest. `emit(n)` handles n and moves its pointers on."""
-    if count >= block:
-        with asm.loop(counter, count // block):
-            emit(block)
-    if count % block:
-        emit(count % block)
+    """Cover `count` elements, `block` a turn and then the rest. `emit(n)` handles n and moves its pointers on.
+
+    It must not load what it stores.
+    """
+    with asm.streaming():
+        if count >= block:
+            with asm.loop(counter, count // block):
+                emit(block)
+        if count % block:
+            emit(count % block)
 
 
 def blocks_for(count: int) -> tuple[int, ...]:
     """The unrollings worth offering for a run of this length: a fast one, then a compact one."""
     return (16, 4) if count >= 32 else (4,)
-
-
-def loop_cost(count: int, block: int) -> int:
-    """The instructions that `unrolled` spends on counting."""
-    return 2 * (count // block) + 1 if count >= 2 * block else 0
 
 
 @contextmanager

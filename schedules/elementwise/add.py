@@ -25,11 +25,11 @@ class Add(Operator):
         pairing, arithmetic = self.pairing, self.arithmetic
         if core.isa is Isa.HELIUM:
             body = functools.partial(helium.add, arithmetic, pairing.width)
-            yield Candidate("add helium", helium.add_cost(arithmetic, pairing), functools.partial(self._build, body))
+            yield Candidate("add helium", body(pairing.rows).cost(core), functools.partial(self._build, body))
         elif core.isa is Isa.DSP:
             for block in blocks_for(pairing.width):
                 body = functools.partial(dsp.add, arithmetic, block, pairing.width)
-                cost = dsp.add_cost(arithmetic, block, pairing)
+                cost = body(pairing.rows).cost(core)
                 yield Candidate(f"add dsp x{block}", cost, functools.partial(self._build, body))
         else:
             yield Candidate("add", 16 * pairing.rows * pairing.width, self._build)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.dsp.streaming import loop_cost, store_saturated, unrolled
+from tvm_tiny.schedules.dsp.streaming import store_saturated, unrolled
 from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .pairwise import Pairing, Product, WeightedSum
@@ -43,10 +43,6 @@ def add(arithmetic: WeightedSum, block: int, width: int, rows: int) -> Assembly:
     return asm
 
 
-def add_cost(arithmetic: WeightedSum, block: int, pairing: Pairing) -> float:
-    return _cost((5 if arithmetic.fits_halfwords else 6) + 3 * arithmetic.clamps, block, pairing)
-
-
 def multiply(arithmetic: Product, block: int, width: int, rows: int) -> Assembly:
     asm = Assembly(Isa.DSP)
 
@@ -83,10 +79,6 @@ def multiply(arithmetic: Product, block: int, width: int, rows: int) -> Assembly
     return asm
 
 
-def multiply_cost(block: int, pairing: Pairing) -> float:
-    return _cost(7.75, block, pairing)
-
-
 def _each_element(
     asm: Assembly, pairing: Pairing, block: int, one: Callable[[], None], four: Callable[[], None] | None
 ) -> None:
@@ -97,7 +89,3 @@ def _each_element(
     with asm.loop(ROWS, pairing.rows):
         unrolled(asm, COUNTER, pairing.width, block, emit)
         asm.add(B, B, -pairing.width)
-
-
-def _cost(an_element: float, block: int, pairing: Pairing) -> float:
-    return 16 + pairing.rows * (3 + an_element * pairing.width + pairing.width % 4 + loop_cost(pairing.width, block))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.helium.streaming import predicated, store_rounded, vector_count
+from tvm_tiny.schedules.helium.streaming import predicated, store_rounded
 from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .pairwise import Pairing, Product, WeightedSum
@@ -35,10 +35,6 @@ def add(arithmetic: WeightedSum, width: int, rows: int) -> Assembly:
     return asm
 
 
-def add_cost(arithmetic: WeightedSum, pairing: Pairing) -> float:
-    return _cost(9 if arithmetic.clamps else 8, pairing)
-
-
 def multiply(arithmetic: Product, width: int, rows: int) -> Assembly:
     asm = Assembly(Isa.HELIUM)
     left, right = arithmetic.left_shift, arithmetic.right_shift
@@ -66,10 +62,6 @@ def multiply(arithmetic: Product, width: int, rows: int) -> Assembly:
     return asm
 
 
-def multiply_cost(pairing: Pairing) -> float:
-    return _cost(12, pairing)
-
-
 def _fill(asm: Assembly, vector: str, value: int) -> None:
     asm.move(FIRST, value)
     asm(f"vdup.32 {vector}, {FIRST}")
@@ -80,12 +72,8 @@ def _each_vector(asm: Assembly, pairing: Pairing) -> Iterator[None]:
     overshoot = -pairing.width % 4
     asm.move(WIDTH, pairing.width)
     with asm.loop(ROWS, pairing.rows):
-        with predicated(asm, WIDTH, 32):
+        with predicated(asm, WIDTH, 32, pairing.width):
             yield
         asm.add(A, A, -overshoot)
         asm.add(B, B, -overshoot - pairing.width)
         asm.add(Y, Y, -overshoot)
-
-
-def _cost(a_vector: int, pairing: Pairing) -> float:
-    return 16 + pairing.rows * (5 + a_vector * vector_count(pairing.width, 32))

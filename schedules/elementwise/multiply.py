@@ -25,11 +25,11 @@ class Multiply(Operator):
         pairing, arithmetic = self.pairing, self.arithmetic
         if core.isa is Isa.HELIUM:
             body = functools.partial(helium.multiply, arithmetic, pairing.width)
-            yield Candidate("multiply helium", helium.multiply_cost(pairing), functools.partial(self._build, body))
+            yield Candidate("multiply helium", body(pairing.rows).cost(core), functools.partial(self._build, body))
         elif core.isa is Isa.DSP:
             for block in blocks_for(pairing.width):
                 body = functools.partial(dsp.multiply, arithmetic, block, pairing.width)
-                cost = dsp.multiply_cost(block, pairing)
+                cost = body(pairing.rows).cost(core)
                 yield Candidate(f"multiply dsp x{block}", cost, functools.partial(self._build, body))
         else:
             yield Candidate("multiply", 21 * pairing.rows * pairing.width, self._build)

@@ -1,16 +1,15 @@
 """Any function from int8 to int8, as a table."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.dsp import bytewise as dsp
-from tvm_tiny.schedules.dsp.streaming import blocks_for, loop_cost
+from tvm_tiny.schedules.dsp.streaming import blocks_for
 from tvm_tiny.schedules.helium import bytewise as helium
-from tvm_tiny.schedules.helium.streaming import vector_count
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.packed_stream import read_uint8
@@ -26,16 +25,16 @@ class Table(Operator):
     def candidates(self, core: Core) -> Iterator[Candidate]:
         size = self.size
         if core.isa is Isa.HELIUM:
-            build = functools.partial(self._build, functools.partial(helium.look_up, size))
-            yield Candidate("table helium", 10 + 4 * vector_count(size, 8), build)
+            body = helium.look_up(size)
+            yield Candidate("table helium", body.cost(core), functools.partial(self._build, body))
         elif core.isa is Isa.DSP:
             for block in blocks_for(size):
-                build = functools.partial(self._build, functools.partial(dsp.look_up, size, block))
-                yield Candidate(f"table dsp x{block}", 10 + 3 * size + loop_cost(size, block), build)
+                body = dsp.look_up(size, block)
+                yield Candidate(f"table dsp x{block}", body.cost(core), functools.partial(self._build, body))
         else:
             yield Candidate("table", 5 * size, self._build)
 
-    def _build(self, body: Callable[[], Assembly] | None = None) -> Kernel:
+    def _build(self, body: Assembly | None = None) -> Kernel:
         size = self.size
 
         @T.prim_func
@@ -44,5 +43,5 @@ class Table(Operator):
                 y[i] = table[read_uint8(x, i)]
 
         by_unsigned_byte = np.roll(self.entries, 128)
-        intrinsic = RowIntrinsic("table", row, assembly=(lambda _rows: body()) if body else None)
+        intrinsic = RowIntrinsic("table", row, assembly=(lambda _rows: body) if body else None)
         return Kernel(intrinsic.schedule(1, 1), (by_unsigned_byte,), in_place=(0,))

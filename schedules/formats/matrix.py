@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantisation import Requantisation
 from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
 from tvm_tiny.schedules.operator import Candidate, Kernel
@@ -53,7 +54,7 @@ class MatrixKernel:
     name: str
     weight_format: str
     weight_bytes: int
-    cost: float  # estimated instructions for all the rows
+    cost: Estimate  # of all the rows
     tile: int  # rows a call
     pack: Callable[[], np.ndarray]
     intrinsic: Callable[[], RowIntrinsic]
@@ -62,7 +63,9 @@ class MatrixKernel:
     takes_any_rows: bool = False  # a call may take more than `tile` rows, and works through them a tile at a time
     weight: Callable[[ir.Var, ir.Expr, ir.Expr], ir.Expr] | None = None  # in TIR, from (packed, output, place in depth)
 
-    def candidate(self, name: str, cost: float, build: Callable[..., Kernel], *, has_prefix: bool = False) -> Candidate:
+    def candidate(
+        self, name: str, cost: Estimate, build: Callable[..., Kernel], *, has_prefix: bool = False
+    ) -> Candidate:
         """Of a layer that applies it. With `has_prefix`, `build` may be told how many rows are needed."""
         prefix = build if has_prefix else None
         return Candidate(name, cost, build, self.weight_format, self.weight_bytes, prefix, self.storage)

@@ -15,7 +15,7 @@ def look_up(size: int) -> Assembly:
     asm, table, y = Assembly(Isa.HELIUM), "r1", "r2"
     with asm.function():
         asm.move(COUNT, size)
-        with predicated(asm, COUNT, 8):
+        with predicated(asm, COUNT, 8, size):
             asm(f"vldrb.u8 {VALUES}, [{X}], #16", f"vldrb.u8 {OTHER}, [{table}, {VALUES}]")
             asm(f"vstrb.8 {OTHER}, [{y}], #16")
     return asm
@@ -26,7 +26,7 @@ def copy_row(width: int) -> Assembly:
     asm = Assembly(Isa.HELIUM)
     with asm.function():
         asm.move(COUNT, width)
-        _copy(asm, "r1")
+        _copy(asm, "r1", width)
     return asm
 
 
@@ -37,25 +37,25 @@ def scale_row(width: int, input_zero_point: int, output_zero_point: int) -> Asse
     with asm.function():
         asm.move(COUNT, width)
         asm(f"cmp {multiplier}, #0", f"bne {not_zero}", f"vmov.i8 {VALUES}, #{output_zero_point & 0xFF}")
-        with predicated(asm, COUNT, 8):
+        with predicated(asm, COUNT, 8, width):
             asm(f"vstrb.8 {VALUES}, [{y}], #16")
         asm(f"b {done}")
         asm.place(not_zero)
         if input_zero_point == output_zero_point:
             asm(f"cmp {multiplier}, #{1 << MULTIPLIER_BITS}", f"bne {general}", f"cmp {X}, {y}", f"beq {done}")
-            _copy(asm, y)
+            _copy(asm, y, width)
             asm(f"b {done}")
             asm.place(general)
         asm.move(offset, output_zero_point << MULTIPLIER_BITS)
         asm.move(zero_point, input_zero_point)
         asm(f"mls {offset}, {multiplier}, {zero_point}, {offset}", f"vdup.32 {OTHER}, {multiplier}")
-        with predicated(asm, COUNT, 32):
+        with predicated(asm, COUNT, 32, width):
             asm(f"vldrb.s32 {VALUES}, [{X}], #4", f"vmlas.s32 {VALUES}, {OTHER}, {offset}")
             store_rounded(asm, VALUES, MULTIPLIER_BITS, y)
         asm.place(done)
     return asm
 
 
-def _copy(asm: Assembly, y: str) -> None:
-    with predicated(asm, COUNT, 8):
+def _copy(asm: Assembly, y: str, width: int) -> None:
+    with predicated(asm, COUNT, 8, width):
         asm(f"vldrb.u8 {VALUES}, [{X}], #16", f"vstrb.8 {VALUES}, [{y}], #16")

@@ -8,15 +8,17 @@ from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 
 @contextmanager
-def predicated(asm: Assembly, count: str, lane_bits: int) -> Iterator[None]:
-    """A loop, counted in lr, over as many elements as the register `count` says.
+def predicated(asm: Assembly, count: str, lane_bits: int, expected: int) -> Iterator[None]:
+    """A loop, counted in lr, over as many elements as the register `count` says, which is about `expected`.
 
     Lanes beyond the last element are neither read nor written, but pointers still move on by whole vectors.
+    The body must not load what it stores.
     """
     asm(f"dlstp.{lane_bits} lr, {count}")
     top = asm.place(asm.label())
-    yield
-    asm(f"letp lr, {top}")
+    with asm.repeated(vector_count(expected, lane_bits)), asm.streaming():
+        yield
+        asm(f"letp lr, {top}")
 
 
 def vector_count(elements: int, lane_bits: int) -> int:

@@ -59,7 +59,7 @@ def function_bytes(function: tirx.PrimFunc, core: Core) -> int:
 
 
 def microkernel_bytes(kernel: Microkernel, core: Core) -> int:
-    return kernel.assembly.code_bytes if kernel.assembly else function_bytes(kernel.definition, core)
+    return kernel.assembly.code_bytes(core) if kernel.assembly else function_bytes(kernel.definition, core)
 
 
 def _statement_bytes(body: tirx.Stmt, core: Core) -> int:

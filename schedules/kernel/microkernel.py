@@ -16,6 +16,7 @@ import tvm
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.machine.blocks import Line
 
 from .assembly import Assembly
 from .tir_traversal import calls_to
@@ -40,7 +41,7 @@ class Microkernel:
     def symbol(self) -> str:
         """Layers whose microkernels come out the same get the same symbol, and so one copy."""
         script = self.definition.without_attr("global_symbol").script(name=self.name)
-        text = "\n".join([script, *(self.assembly.lines() if self.assembly else [])])
+        text = "\n".join([script, *(line.text for line in (self.assembly.written() if self.assembly else ()))])
         return f"{self.name}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
     def __call__(self, *arguments: Any) -> ir.Expr:
@@ -58,7 +59,7 @@ class Microkernel:
             "version": _VERSION,
             "symbol": self.symbol,
             "definition": ir.save_json(self.definition.without_attr("global_symbol")),
-            "assembly": self.assembly and {"isa": self.assembly.isa.value, "lines": self.assembly.lines()},
+            "assembly": self.assembly and {"isa": self.assembly.isa.value, "lines": self.assembly.written()},
         }
         return tvm.runtime.tensor(np.frombuffer(zlib.compress(json.dumps(record).encode(), 1), np.uint8))
 
@@ -84,8 +85,8 @@ def _restored(stored: bytes) -> Microkernel:
     record = json.loads(zlib.decompress(stored))
     if record["version"] > _VERSION:
         raise ValueError("The module was lowered by a newer release. Upgrade tvm_tiny.")
-    if assembly := record["assembly"] and Assembly(Isa(record["assembly"]["isa"])):
-        assembly(*record["assembly"]["lines"])
+    body = record["assembly"]
+    assembly = body and Assembly(Isa(body["isa"]), [Line(*line) for line in body["lines"]])
     kernel = Microkernel(record["symbol"].rpartition("_")[0], ir.load_json(record["definition"]), assembly)
     vars(kernel)["symbol"] = record["symbol"]  # as its calls have it, however a later TVM prints the definition
     return kernel

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.formats import matrix_kernels
 from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
 from tvm_tiny.schedules.kernel import script as T
@@ -29,7 +30,7 @@ _WORTHWHILE_COST = 0.97  # of the best kernel that gathers patches, for one that
 def worthwhile(candidates: Iterable[Candidate], rivals: Sequence[Candidate]) -> list[Candidate]:
     """Those that beat every rival of their weight format by enough to pay for their scratch."""
 
-    def best_rival(weight_format: str) -> float:
+    def best_rival(weight_format: str) -> Estimate:
         return min(rival.cost for rival in rivals if rival.weight_format == weight_format)
 
     return [each for each in candidates if each.cost <= _WORTHWHILE_COST * best_rival(each.weight_format)]
@@ -49,7 +50,7 @@ class Convolution(Operator):
         if self.patches.whole_count < self.patches.count:
             unpadded = dataclasses.replace(self, patches=self.patches.padded())._candidates(core)
             zero_point = self.linear.input_zero_point
-            yield from worthwhile(with_padded_input(unpadded, self.patches, zero_point, core.isa), direct)
+            yield from worthwhile(with_padded_input(unpadded, self.patches, zero_point, core), direct)
 
     def _by_strips(self, plan: Strips) -> Candidate:
         build = functools.partial(self._build_strips, plan)
@@ -79,7 +80,7 @@ class Convolution(Operator):
             for batch in dict.fromkeys([self._batch(matrix, tile, core), tile]):
                 yield matrix.candidate(
                     f"convolution {matrix.name}, {batch} patches",
-                    matrix.cost + gather_cost(self.patches, ceil_div(count, batch), core.isa),
+                    matrix.cost + gather_cost(self.patches, ceil_div(count, batch), core),
                     functools.partial(self._build, matrix, tile, batch, core),
                 )
 
@@ -87,7 +88,7 @@ class Convolution(Operator):
         """How many patches to gather at once: small ones do not repay a call for each tile."""
         count = self.patches.count
         batches = range(tile, max(tile, min(count, _BATCH_BYTES // self.patches.depth)) + 1, tile)
-        costs = {batch: matrix.cost + gather_cost(self.patches, ceil_div(count, batch), core.isa) for batch in batches}
+        costs = {batch: matrix.cost + gather_cost(self.patches, ceil_div(count, batch), core) for batch in batches}
         return next(batch for batch in batches if costs[batch] <= (1 + _NEGLIGIBLE) * costs[batches[-1]])
 
     def _build(self, matrix: MatrixKernel, tile: int, batch: int, core: Core) -> Kernel:
@@ -95,7 +96,7 @@ class Convolution(Operator):
         # The last tile steps back over rows that are done already, unless that wastes enough to pay for a shorter one.
         leftover = count % tile if -count % tile > _NEGLIGIBLE * count else 0
         tiled = count - leftover
-        gather = gather_patches(self.patches, self.linear.input_zero_point, core.isa)
+        gather = gather_patches(self.patches, self.linear.input_zero_point, core.assembly_isa)
         intrinsic, constants = matrix.intrinsic(), matrix.pack()
         multiply, multiply_leftover = intrinsic.microkernel(tile), intrinsic.microkernel(leftover or tile)
         _, packed_like, _, scratch_like = multiply.definition.params

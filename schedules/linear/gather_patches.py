@@ -2,11 +2,12 @@
 
 from tvm import ir, tirx
 
-from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.movement.copies import fill
-from tvm_tiny.schedules.movement.copy_assembly import copy_cost
+from tvm_tiny.schedules.movement.copy_assembly import COPYING_ISAS, copy_cost
 
 from . import patch_assembly
 from .patches import Patches, Sweep
@@ -59,12 +60,13 @@ def gather_patches(patches: Patches, zero_point: int, isa: Isa) -> Microkernel:
     return Microkernel("gather_patches", gather)
 
 
-def gather_cost(patches: Patches, calls: int, isa: Isa) -> float:
+def gather_cost(patches: Patches, calls: int, core: Core) -> Estimate:
     """Estimated instructions for all the patches."""
+    isa = core.assembly_isa
     horizontal, lines, channels = patches.horizontal, patches.vertical.taps, patches.channels
 
     def copy(size: int) -> int:
-        return 4 * size if isa is Isa.PORTABLE else copy_cost(size, isa)
+        return copy_cost(size, isa) if isa in COPYING_ISAS else 4 * size
 
     by_tap = horizontal.taps * (copy(channels) + 3)
     line = copy(horizontal.taps * channels) + 1 if horizontal.dilation == 1 else by_tap
@@ -113,7 +115,7 @@ def _whole(patches: Patches, isa: Isa) -> Microkernel:
                 patch * horizontal.stride * channels + line * line_step + run * run_step + k
             ]
 
-    assembly = None if isa is Isa.PORTABLE else patch_assembly.whole_patches(patches, isa)
+    assembly = patch_assembly.whole_patches(patches, isa) if isa in COPYING_ISAS else None
     return Microkernel("copy_whole_patches", copy, assembly)
 
 
@@ -131,5 +133,5 @@ def _clipped(patches: Patches, isa: Isa) -> Microkernel:
         for line, tap, k in T.grid(lines, taps, channels):
             patch[(line * horizontal.taps + tap) * channels + k] = x[line * line_step + tap * tap_step + k]
 
-    assembly = None if isa is Isa.PORTABLE else patch_assembly.clipped_patch(patches, isa)
+    assembly = patch_assembly.clipped_patch(patches, isa) if isa in COPYING_ISAS else None
     return Microkernel("copy_clipped_patch", copy, assembly)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from tvm import tirx
 
-from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.cores import Core
 from tvm_tiny.schedules.kernel.tir_traversal import sequence
 from tvm_tiny.schedules.movement.copies import Block, fill, fill_cost, stand_in
 from tvm_tiny.schedules.operator import Candidate, Kernel
@@ -16,8 +16,9 @@ from .patches import Patches
 _MOST_BYTES = 4096
 
 
-def with_padded_input(inner: Iterable[Candidate], patches: Patches, zero_point: int, isa: Isa) -> Iterator[Candidate]:
+def with_padded_input(inner: Iterable[Candidate], patches: Patches, zero_point: int, core: Core) -> Iterator[Candidate]:
     """The kernels for `patches.padded()`, each after the copy."""
+    isa = core.assembly_isa
     padded, sweeps = patches.padded(), (patches.vertical, patches.horizontal)
     if not 1 < padded.input_bytes <= _MOST_BYTES or min(min(s.before, s.after) for s in sweeps) < 0:
         return
@@ -33,7 +34,7 @@ def with_padded_input(inner: Iterable[Candidate], patches: Patches, zero_point: 
         body = sequence([tirx.AllocBuffer(copy), filling, block.copy(x, copy, isa), kernel.function.body])
         return Kernel(tirx.PrimFunc([x, *others], body), kernel.constants, lead=0)
 
-    copying = fill_cost(padded.input_bytes, isa) + block.cost(isa)
+    copying = fill_cost(padded.input_bytes, core) + block.cost(core)
     for candidate in inner:
         name, cost = f"{candidate.name}, padded", candidate.cost + copying
         yield dataclasses.replace(candidate, name=name, cost=cost, build=functools.partial(build, candidate))

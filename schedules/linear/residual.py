@@ -56,7 +56,7 @@ class Residual(Operator):
             batch = min(rows // tile, ceil_div(_BATCH_BYTES, tile * producer.linear.outputs)) * tile
             cost = matrix.cost + rows / batch * self._addition(batch, core).cost
             if isinstance(producer, Convolution):
-                cost += gather_cost(producer.patches, ceil_div(rows, batch), core.isa)
+                cost += gather_cost(producer.patches, ceil_div(rows, batch), core)
             name = f"{type(producer).__name__.lower()} {matrix.name} + add"
             build = functools.partial(self._build, matrix, tile, batch, core)
             yield matrix.candidate(name, cost, build, has_prefix=True)
@@ -96,7 +96,7 @@ class Residual(Operator):
         linear, count, residual_first = self.producer.linear, self.rows, self.residual_first
         depth, outputs = linear.depth, linear.outputs
         patches = self.producer.patches if isinstance(self.producer, Convolution) else None
-        gather = gather_patches(patches, linear.input_zero_point, core.isa) if patches else None
+        gather = gather_patches(patches, linear.input_zero_point, core.assembly_isa) if patches else None
         product = functools.cache(matrix.intrinsic().microkernel)
         _, packed_like, _, scratch_like = product(tile).definition.params
         input_bytes, gathered_bytes = (patches.input_bytes, batch * depth) if patches else (count * depth, 1)

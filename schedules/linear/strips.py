@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
-from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.formats.matrix import Linear
 from tvm_tiny.schedules.formats.tiled.int8 import int8_products
 from tvm_tiny.schedules.formats.tiled.product import RowProducts
@@ -36,7 +37,7 @@ def strip_plans(patches: Patches, linear: Linear, core: Core) -> Iterator["Strip
     by_column = linear.weights.reshape(linear.outputs, vertical.taps, horizontal.taps, -1).swapaxes(1, 2)
     reordered = dataclasses.replace(linear, weights=by_column.reshape(linear.outputs, -1))
     for product in int8_products(reordered, horizontal.positions, core):
-        if not product.in_place or core.isa is Isa.DSP:  # only DSP gains by copying the rows once more
+        if not product.in_place or product.tiles.widens_rows:  # no other gains by copying the rows once more
             overlapping = dataclasses.replace(product, row_step=horizontal.stride * column_bytes)
             yield Strips(patches, reordered, RowProducts(overlapping, horizontal.positions, core), core)
 
@@ -75,12 +76,12 @@ class Strips:
         place = strip[horizontal.before : horizontal.before + horizontal.size, 0]
         return Block.between(stand_in(*place.shape), place)
 
-    def cost(self) -> float:
-        vertical, isa = self.patches.vertical, self.core.isa
-        gathering = _LINE_COST + vertical.taps * (_TAP_COST + self._line.cost(isa))
+    def cost(self) -> Estimate:
+        vertical, core = self.patches.vertical, self.core
+        gathering = _LINE_COST + vertical.taps * (_TAP_COST + self._line.cost(core))
         fills = 1 + self.lines - self.patches.images * len(vertical.inside)
         multiplying = self.products.cost(self.products.rows)
-        return self.lines * (gathering + multiplying) + fills * fill_cost(self.strip_bytes, isa)
+        return self.lines * (gathering + multiplying) + fills * fill_cost(self.strip_bytes, core)
 
     def pack(self) -> np.ndarray:
         return self.products.product.tiles.pack(self.linear)
@@ -88,8 +89,8 @@ class Strips:
     def line_macro(self) -> Callable[..., None]:
         """(x, packed, y, strip, scratch, line, start in y). The lines must come in order, from zero."""
         vertical, line_bytes, channels = self.patches.vertical, self.patches.line_bytes, self.patches.channels
-        blank, zero_point = fill(self.strip_bytes, self.core.isa), self.linear.input_zero_point
-        copy, first = self._line.microkernel(self.core.isa), self._line.target
+        blank, zero_point = fill(self.strip_bytes, self.core.assembly_isa), self.linear.input_zero_point
+        copy, first = self._line.microkernel(self.core.assembly_isa), self._line.target
         multiply = self.products.calls(self.products.rows, self.products.rows)
 
         @T.inline

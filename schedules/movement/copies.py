@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
-from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 
-from .copy_assembly import MOST_AXES, copy_runs, fill_bytes
+from .copy_assembly import COPYING_ISAS, MOST_AXES, copy_runs, fill_bytes
 
 Axis = tuple[int, int, int]  # count, step in the source, step in the target
 
 _CALL_COST = 5
 _PORTABLE_BYTE_COST, _PORTABLE_RUN_COST = 4, 5
-_FILL_COSTS = {Isa.PORTABLE: 1, Isa.DSP: 0.32, Isa.HELIUM: 0.125}  # a byte
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,12 @@ class Block:
                 merged.insert(0, (count, steps[0], steps[1]))
         return cls(_first_byte(source), _first_byte(target), tuple(merged[:-1]), merged[-1][0])
 
-    def cost(self, isa: Isa) -> float:
-        outer, inner = self._split()
-        if isa is Isa.PORTABLE:
+    def cost(self, core: Core) -> Estimate:
+        (outer, inner), isa = self._split(), core.assembly_isa
+        if isa not in COPYING_ISAS:
             call = math.prod(axis[0] for axis in inner) * (_PORTABLE_RUN_COST + _PORTABLE_BYTE_COST * self.run_bytes)
             return math.prod(axis[0] for axis in outer) * (_CALL_COST + call)
-        return math.prod(axis[0] for axis in outer) * (_CALL_COST + copy_runs(self.run_bytes, inner, isa).executed)
+        return math.prod(axis[0] for axis in outer) * (_CALL_COST + copy_runs(self.run_bytes, inner, isa).cost(core))
 
     def copy(self, x: ir.Var, y: ir.Var, isa: Isa, shifts: Sequence[ir.Expr | int] = (0, 0)) -> tirx.Stmt:
         """Between flat buffers. `shifts` move the block within each."""
@@ -76,11 +76,12 @@ def fill(size: int, isa: Isa) -> Microkernel:
         for k in range(size):
             y[k] = T.Cast("int8", value)
 
-    return Microkernel("fill_bytes", definition, None if isa is Isa.PORTABLE else fill_bytes(size, isa))
+    return Microkernel("fill_bytes", definition, fill_bytes(size, isa) if isa in COPYING_ISAS else None)
 
 
-def fill_cost(size: int, isa: Isa) -> float:
-    return 2 * _CALL_COST + _FILL_COSTS[isa] * size
+def fill_cost(size: int, core: Core) -> Estimate:
+    isa = core.assembly_isa
+    return _CALL_COST + (fill_bytes(size, isa).cost(core) if isa in COPYING_ISAS else _CALL_COST + size)
 
 
 def _first_byte(view: np.ndarray) -> int:
@@ -93,7 +94,7 @@ def _microkernel(run_bytes: int, axes: tuple[Axis, ...], isa: Isa) -> Microkerne
         for side, name in ((1, "x"), (2, "y"))
     )
     body = _loops((*axes, (run_bytes, 1, 1)), lambda i, j: tirx.BufferStore(y, x[i], [j]))
-    assembly = None if isa is Isa.PORTABLE else copy_runs(run_bytes, axes, isa)
+    assembly = copy_runs(run_bytes, axes, isa) if isa in COPYING_ISAS else None
     return Microkernel("copy_runs", tirx.PrimFunc([x, y], body), assembly)
 
 

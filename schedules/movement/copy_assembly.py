@@ -1,13 +1,13 @@
-"""Copies and fills for DSP and Helium, which differ only in how many bytes a load can move."""
+"""Copies and fills for the cores that allow unaligned access, which differ only in how many bytes a load can move."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.kernel.sizes import ceil_div
 
+COPYING_ISAS = (Isa.THUMB2, Isa.DSP, Isa.HELIUM)
 _UNROLLED_TRANSFERS = 12  # loads in a loop's body
 _WORD_REGISTERS = ("r3", "r12", "r4", "r5")
 _COUNTERS = ("lr", "r6", "r7", "r8")  # from the innermost loop outwards
@@ -15,7 +15,7 @@ MOST_AXES = len(_COUNTERS) - 1  # a long run takes a counter too
 _SUFFIXES = {4: "", 2: "h", 1: "b"}
 
 
-def copy_runs(run_bytes: int, axes: Sequence[tuple[int, int, int]], isa: Isa) -> CountingAssembly:
+def copy_runs(run_bytes: int, axes: Sequence[tuple[int, int, int]], isa: Isa) -> Assembly:
     """(x, y). An axis is (count, step in x, step in y), and the innermost comes last."""
     copier = Copier(isa, run_bytes)
     copy = copier.run()
@@ -31,7 +31,10 @@ def fill_bytes(size: int, isa: Isa) -> Assembly:
         top, end = asm.label(), asm.label()
         asm("push {lr}", "vdup.8 q0, r1")
         asm.move("r2", size)
-        asm(f"wlstp.8 lr, r2, {end}", f"{top}:", "vstrb.8 q0, [r0], #16", f"letp lr, {top}", f"{end}:", "pop {pc}")
+        asm(f"wlstp.8 lr, r2, {end}", f"{top}:")
+        with asm.repeated(ceil_div(size, 16)):
+            asm("vstrb.8 q0, [r0], #16", f"letp lr, {top}")
+        asm(f"{end}:", "pop {pc}")
         return asm
     asm("bfi r1, r1, #8, #8", "bfi r1, r1, #16, #16")
     rounds, rest = divmod(size, 32)
@@ -93,16 +96,17 @@ class Copier:
     """
 
     def __init__(self, isa: Isa, run_bytes: int) -> None:
-        self.asm, self.run_bytes = CountingAssembly(isa), run_bytes
+        self.asm, self.run_bytes = Assembly(isa), run_bytes
         self.vectors = _uses_vectors(run_bytes, isa)
         self.source, self.target = _Pointer(self.asm, "r0"), _Pointer(self.asm, "r1")
 
-    def function(self, copy: _Copy) -> CountingAssembly:
+    def function(self, copy: _Copy) -> Assembly:
         """Saves only the registers that the copy uses, since calls are short."""
         saved = [*(() if self.vectors else _WORD_REGISTERS[2:]), *_COUNTERS[1 : copy.loops]]
         self.asm(f"push {register_list([*saved, 'lr'])}")
         self.prepare()
-        copy.emit()
+        with self.asm.streaming():
+            copy.emit()
         self.asm(f"pop {register_list([*saved, 'pc'])}")
         return self.asm
 

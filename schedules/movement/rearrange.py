@@ -25,9 +25,9 @@ class Rearrange(Operator):
     kind = "copy"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        cost = sum(block.cost(core.isa) for block in self.blocks)
-        cost += 0 if self.background is None else fill_cost(self.size, core.isa)
-        yield Candidate(f"copy {core.isa.value}", cost, functools.partial(self._build, core.isa))
+        cost = sum(block.cost(core) for block in self.blocks)
+        cost += 0 if self.background is None else fill_cost(self.size, core)
+        yield Candidate(f"copy {core.isa.value}", cost, functools.partial(self._build, core.assembly_isa))
 
     def _build(self, isa: Isa) -> Kernel:
         inputs = [tirx.decl_buffer((size,), "int8", f"x{index}") for index, size in enumerate(self.input_sizes)]
@@ -53,8 +53,8 @@ class Pick(Operator):
         return Block.between(stand_in(*self.shape)[:, 0], stand_in(outer, len(self.indices), inner)[:, 0])
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        cost = len(self.indices) * (3 + self._block.cost(core.isa))
-        yield Candidate(f"copy {core.isa.value}, by index", cost, functools.partial(self._build, core.isa))
+        cost = len(self.indices) * (3 + self._block.cost(core))
+        yield Candidate(f"copy {core.isa.value}, by index", cost, functools.partial(self._build, core.assembly_isa))
 
     def _build(self, isa: Isa) -> Kernel:
         (outer, extent, inner), count, i = self.shape, len(self.indices), ir.Var("pick", "int32")

@@ -1,7 +1,7 @@
 """The DSP body of LayerNorm and RMSNorm. It takes (x, packed, y), and passes twice over each row."""
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.dsp.streaming import loop_cost, store_saturated, unrolled
+from tvm_tiny.schedules.dsp.streaming import store_saturated, unrolled
 from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
 
 from . import statistics as norm_statistics
@@ -43,7 +43,3 @@ def norm(statistics: norm_statistics.Statistics, shift: int, block: int, rows: i
         asm(f"add {CURSOR}, {PACKED}, #8")
         unrolled(asm, COUNTER, statistics.width, block, normalise)
     return asm
-
-
-def row_cost(block: int, width: int) -> float:
-    return norm_statistics.COST + 7 + 7.25 * width + 2 * loop_cost(width, block)

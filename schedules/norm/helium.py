@@ -1,7 +1,7 @@
 """The Helium body of LayerNorm and RMSNorm. It takes (x, packed, y), and passes twice over each row."""
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.helium.streaming import predicated, store_rounded, vector_count
+from tvm_tiny.schedules.helium.streaming import predicated, store_rounded
 from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from . import statistics as norm_statistics
@@ -19,12 +19,12 @@ def norm(statistics: norm_statistics.Statistics, shift: int, rows: int) -> Assem
         asm.move(WIDTH, statistics.width)
         with asm.loop(ROWS, rows):
             asm(f"mov {CURSOR}, {X}", f"mov {TOTAL}, #0", f"mov {SQUARES}, #0")
-            with predicated(asm, WIDTH, 8):
+            with predicated(asm, WIDTH, 8, statistics.width):
                 asm(f"vldrb.u8 {VALUES}, [{CURSOR}], #16", f"vaddva.s8 {TOTAL}, {VALUES}")
                 asm(f"vmlava.s8 {SQUARES}, {VALUES}, {VALUES}")
             statistics.emit(asm, TOTAL, SQUARES, PACKED, SPARES)
             asm(f"vdup.32 {SLOPES}, {SLOPE}", f"add {CURSOR}, {PACKED}, #8")
-            with predicated(asm, WIDTH, 32):
+            with predicated(asm, WIDTH, 32, statistics.width):
                 # Loads alternate with arithmetic, so that the core overlaps them.
                 asm(f"vldrb.s32 {VALUES}, [{X}], #4", f"vmlas.s32 {VALUES}, {SLOPES}, {INTERCEPT}")
                 asm(f"vldrw.u32 {GAINS}, [{CURSOR}], #16", f"vmulh.s32 {VALUES}, {VALUES}, {GAINS}")
@@ -33,7 +33,3 @@ def norm(statistics: norm_statistics.Statistics, shift: int, rows: int) -> Assem
             for pointer in (X, Y):
                 asm.add(pointer, pointer, -(-statistics.width % 4))
     return asm
-
-
-def row_cost(width: int) -> float:
-    return norm_statistics.COST + 9 + 4 * vector_count(width, 8) + 10 * vector_count(width, 32)

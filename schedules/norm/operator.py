@@ -66,13 +66,11 @@ class Norm(Operator):
         name = "layer_norm" if self.statistics.centre is None else "rms_norm"
         if core.isa is Isa.HELIUM:
             body = functools.partial(helium.norm, self.statistics, self.shift)
-            yield Candidate(
-                f"{name} helium", rows * helium.row_cost(width), functools.partial(self._build, core.isa, body)
-            )
+            yield Candidate(f"{name} helium", body(rows).cost(core), functools.partial(self._build, core.isa, body))
         elif core.isa is Isa.DSP:
             for block in blocks_for(width):
                 body = functools.partial(dsp.norm, self.statistics, self.shift, block)
-                cost = rows * dsp.row_cost(block, width)
+                cost = body(rows).cost(core)
                 yield Candidate(f"{name} dsp x{block}", cost, functools.partial(self._build, core.isa, body))
         else:
             yield Candidate(name, rows * (80 + 23 * width), functools.partial(self._build, core.isa))

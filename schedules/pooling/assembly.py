@@ -3,13 +3,15 @@
 import abc
 from dataclasses import dataclass
 
-from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.linear.patches import Patches
 
 from .windows import Field, regions
 
 MIN_CHANNELS = 4
+_CALL_COST = 12
 X, REGION, Y, TAP, PIXELS, BLOCKS, ROWS, COLUMNS = "r0", "r1", "r2", "r3", "r8", "r9", "r10", "lr"
 VALUE, SPARE = "r11", "r12"  # these, r4 to r7 and the vectors are the reduction's
 
@@ -40,36 +42,32 @@ class Reduction(abc.ABC):
         """At Y, which moves on."""
 
 
-def pool_line(patches: Patches, reduction: Reduction, isa: Isa) -> Assembly:
+def pool_line(patches: Patches, reduction: Reduction, isa: Isa, expected: tuple[int, int, int] = (1, 1, 1)) -> Assembly:
+    """`expected` are the pixels, and the rows and columns of a window, for the cost."""
     asm, channels = Assembly(isa), patches.channels
     blocks = _blocks(reduction, channels)
     with asm.function(vectors=isa is Isa.HELIUM):
         reduction.prepare(asm, blocks[0][0])
         asm(f"ldr {PIXELS}, {Field.PIXELS.at(REGION)}")
-        with asm.countdown(PIXELS):
+        with asm.countdown(PIXELS, expected[0]):
             for width, count, overlap in blocks:
                 asm.add(X, X, -overlap)
                 asm.add(Y, Y, -overlap)
                 with asm.loop(BLOCKS, count):
                     reduction.start(asm, width)
-                    _each_tap(asm, reduction, width, channels)
+                    _each_tap(asm, reduction, width, channels, *expected[1:])
                     reduction.store(asm, width)
                     asm.add(X, X, width)
             asm.add(X, X, (patches.horizontal.stride - 1) * channels)
     return asm
 
 
-def pool_cost(patches: Patches, reduction: Reduction, isa: Isa) -> float:
-    total = 0
-    for width, count, _ in _blocks(reduction, patches.channels):
-        once, each = Assembly(isa), Assembly(isa)
-        reduction.start(once, width)
-        reduction.store(once, width)
-        reduction.take(each, width)
-        for rows, columns in regions(patches):
-            taps = columns.taps * (len(each.lines()) + (2 if isa is Isa.HELIUM else 3))
-            total += rows.count * columns.count * count * (len(once.lines()) + 5 + rows.taps * (taps + 5))
-    return patches.images * (total + sum(rows.count * (20 + 3 * columns.count) for rows, columns in regions(patches)))
+def pool_cost(patches: Patches, reduction: Reduction, core: Core) -> Estimate:
+    return patches.images * sum(
+        rows.count
+        * (_CALL_COST + pool_line(patches, reduction, core.isa, (columns.count, rows.taps, columns.taps)).cost(core))
+        for rows, columns in regions(patches)
+    )
 
 
 def _blocks(reduction: Reduction, channels: int) -> list[tuple[int, int, int]]:
@@ -80,11 +78,11 @@ def _blocks(reduction: Reduction, channels: int) -> list[tuple[int, int, int]]:
     return [(widths[-1], whole, 0)] + ([(last, 1, last - rest)] if rest else [])
 
 
-def _each_tap(asm: Assembly, reduction: Reduction, width: int, channels: int) -> None:
+def _each_tap(asm: Assembly, reduction: Reduction, width: int, channels: int, rows: int, columns: int) -> None:
     asm(f"mov {TAP}, {X}", f"ldr {ROWS}, {Field.ROWS.at(REGION)}")
-    with asm.countdown(ROWS):
+    with asm.countdown(ROWS, rows):
         asm(f"ldr {COLUMNS}, {Field.COLUMNS.at(REGION)}")
-        with asm.countdown(COLUMNS):
+        with asm.countdown(COLUMNS, columns):
             reduction.take(asm, width)
             asm.add(TAP, TAP, channels)
         asm(f"ldr {SPARE}, {Field.SKIP.at(REGION)}", f"add {TAP}, {TAP}, {SPARE}")

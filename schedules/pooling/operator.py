@@ -40,7 +40,7 @@ class Pool(Operator):
             bodies, limits = _BODIES[core.isa], (self.low, self.high)
             reduction = bodies.Mean(*limits, self.average) if self.average else bodies.Maximum(*limits)
             build = functools.partial(self._build, pool_line(patches, reduction, core.isa))
-            yield Candidate(f"{name} {core.isa.value}", pool_cost(patches, reduction, core.isa) + looking_up, build)
+            yield Candidate(f"{name} {core.isa.value}", pool_cost(patches, reduction, core) + looking_up, build)
         else:
             per_channel = patches.vertical.taps * (6 * patches.horizontal.taps + 5) + (22 if self.average else 10)
             yield Candidate(name, patches.count * patches.channels * per_channel + looking_up, self._build)

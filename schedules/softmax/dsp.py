@@ -1,7 +1,7 @@
 """The DSP body of softmax. It takes (x, table, y), and passes over each row for its maximum, its sum and its result."""
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.dsp.streaming import loop_cost, store_saturated, unrolled
+from tvm_tiny.schedules.dsp.streaming import store_saturated, unrolled
 from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from . import reciprocal as softmax_reciprocal
@@ -44,10 +44,6 @@ def softmax(block: int, reciprocal: softmax_reciprocal.Reciprocal, zero_point: i
             asm.move(HIGH, zero_point)
             unrolled(asm, COUNTER, width, block, normalise)
     return asm
-
-
-def row_cost(block: int, width: int) -> float:
-    return softmax_reciprocal.COST + 15 + 8.75 * width + 2 * loop_cost(width, block) + loop_cost(width, 16)
 
 
 def _maximum(asm: Assembly, width: int) -> None:

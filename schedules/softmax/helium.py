@@ -1,7 +1,7 @@
 """The Helium body of softmax. It takes (x, table, y), and gathers four exponentials at a time."""
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.helium.streaming import predicated, vector_count
+from tvm_tiny.schedules.helium.streaming import predicated
 from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from . import reciprocal as softmax_reciprocal
@@ -26,22 +26,18 @@ def softmax(reciprocal: softmax_reciprocal.Reciprocal, zero_point: int, width: i
         asm(f"vmov.i32 {CEILING}, #127")
         with asm.loop(ROWS, rows):
             asm(f"mov {CURSOR}, {X}", f"mvn {BASE}, #127")
-            with predicated(asm, WIDTH, 8):
+            with predicated(asm, WIDTH, 8, width):
                 asm(f"vldrb.u8 {VALUES}, [{CURSOR}], #16", f"vmaxv.s8 {BASE}, {VALUES}")
             asm(f"sub {BASE}, {TABLE}, {BASE}, lsl #2", f"mov {CURSOR}, {X}", f"mov {LOW}, #0", f"mov {HIGH}, #0")
-            with predicated(asm, WIDTH, 32):
+            with predicated(asm, WIDTH, 32, width):
                 gather(CURSOR)
                 asm(f"vaddlva.u32 {LOW}, {HIGH}, {EXPONENTIALS}")
             reciprocal.emit(asm, LOW, HIGH, SPARE)
             asm(f"vdup.32 {RECIPROCAL}, {LOW}")
-            with predicated(asm, WIDTH, 32):
+            with predicated(asm, WIDTH, 32, width):
                 gather(X)
                 asm(f"vqrdmlash.s32 {EXPONENTIALS}, {RECIPROCAL}, {ZERO_POINT}")
                 asm(f"vmin.s32 {EXPONENTIALS}, {EXPONENTIALS}, {CEILING}", f"vstrb.32 {EXPONENTIALS}, [{Y}], #4")
             for pointer in (X, Y):
                 asm.add(pointer, pointer, -(-width % 4))
     return asm
-
-
-def row_cost(width: int) -> float:
-    return softmax_reciprocal.COST + 13 + 3 * vector_count(width, 8) + 10 * vector_count(width, 32)

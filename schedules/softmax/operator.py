@@ -41,12 +41,14 @@ class Softmax(Operator):
         rows, width = self.rows, self.width
         arguments = (Reciprocal.of(1 / self.output.scale), self.output.zero_point, width)
         if core.isa is Isa.HELIUM:
-            build = functools.partial(self._with_table, functools.partial(helium.softmax, *arguments))
-            yield Candidate("softmax helium", rows * helium.row_cost(width), build)
+            body = functools.partial(helium.softmax, *arguments)
+            yield Candidate("softmax helium", body(rows).cost(core), functools.partial(self._with_table, body))
         elif core.isa is Isa.DSP:
             for block in blocks_for(width):
-                build = functools.partial(self._with_table, functools.partial(dsp.softmax, block, *arguments))
-                yield Candidate(f"softmax dsp x{block}", rows * dsp.row_cost(block, width), build)
+                body = functools.partial(dsp.softmax, block, *arguments)
+                yield Candidate(
+                    f"softmax dsp x{block}", body(rows).cost(core), functools.partial(self._with_table, body)
+                )
         else:
             yield Candidate("softmax", rows * (30 + 32 * width), self._with_table)
         yield Candidate("softmax compact", rows * (30 + 56 * width), self._with_factors)

@@ -9,7 +9,7 @@ from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.kernel import script as T
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
@@ -26,10 +26,10 @@ class BilinearResize(Operator):
         pixels = self.shape[0] * len(self.rows) * len(self.columns)
         line_bytes, channels = self.shape[2] * self.shape[3], self.shape[3]
         assembly = blend_pixels(line_bytes, channels) if core.isa is Isa.HELIUM and channels > 2 else None
-        cost = pixels * (12 + assembly.executed if assembly else 30 + 15 * channels)
+        cost = pixels * (12 + assembly.cost(core) if assembly else 30 + 15 * channels)
         yield Candidate("resize" + " helium" * bool(assembly), cost, functools.partial(self._build, assembly))
 
-    def _build(self, assembly: CountingAssembly | None) -> Kernel:
+    def _build(self, assembly: Assembly | None) -> Kernel:
         shape, height, width = self.shape, len(self.rows), len(self.columns)
         images, channels = shape[0], shape[3]
         blend = Microkernel("blend_pixels", _blending(shape[2] * channels, channels), assembly)

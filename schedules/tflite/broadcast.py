@@ -35,7 +35,7 @@ class Broadcast(Operator):
             width = math.prod(self.shapes[1])
             rows = math.prod(self._shape) // width
             body = functools.partial(rescaled_product, self.arithmetic, width)
-            yield Candidate("broadcast helium", body(rows).executed, functools.partial(self._build_rows, body, rows))
+            yield Candidate("broadcast helium", body(rows).cost(core), functools.partial(self._build_rows, body, rows))
 
     @property
     def _shares_a_row(self) -> bool:

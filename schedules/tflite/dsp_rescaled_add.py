@@ -2,7 +2,7 @@
 
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.dsp.fixed_factor import rescale
-from tvm_tiny.schedules.dsp.streaming import loop_cost, store_saturated, unrolled
+from tvm_tiny.schedules.dsp.streaming import store_saturated, unrolled
 from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .rescaled_sum import HEADROOM_BITS, LinearSum, RescaledSum
@@ -41,10 +41,6 @@ def linear_sum(formula: LinearSum, block: int, count: int) -> Assembly:
     return asm
 
 
-def linear_cost(formula: LinearSum, block: int, count: int) -> float:
-    return 14 + count * (5.5 + 3 * (formula.low > -128) + 3 * (formula.high < 127)) + loop_cost(count, block)
-
-
 def stepwise_sum(formula: RescaledSum, count: int) -> Assembly:
     asm, factor = Assembly(Isa.DSP), formula.output_factor
     with asm.function():
@@ -60,7 +56,3 @@ def stepwise_sum(formula: RescaledSum, count: int) -> Assembly:
             asm.add(VALUE, VALUE, formula.output_zero_point)
             store_saturated(asm, VALUE, 0, Y, formula.low, formula.high)
     return asm
-
-
-def stepwise_cost(formula: RescaledSum, count: int) -> float:
-    return 12 + count * (len(stepwise_sum(formula, 1).lines()) - 6)

@@ -2,7 +2,7 @@
 
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.helium.fixed_factor import fill, rescale
-from tvm_tiny.schedules.helium.streaming import predicated, vector_count
+from tvm_tiny.schedules.helium.streaming import predicated
 from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .rescaled_sum import HEADROOM_BITS, LinearSum, RescaledSum
@@ -54,10 +54,6 @@ def linear_sum(formula: LinearSum, count: int) -> Assembly:
     return asm
 
 
-def linear_cost(formula: LinearSum, count: int) -> float:
-    return 20 + vector_count(count, 8) * (30 + 2 * (formula.low > -128) + 2 * (formula.high < 127))
-
-
 def stepwise_sum(formula: RescaledSum, count: int) -> Assembly:
     asm, factor = Assembly(Isa.HELIUM), formula.output_factor
     multipliers, offsets = ("r4", "r5", "r6"), ("r7", "r8", "r9")  # for a, b and y
@@ -70,7 +66,7 @@ def stepwise_sum(formula: RescaledSum, count: int) -> Assembly:
         fill(asm, low, formula.low, SPARE)
         fill(asm, high, formula.high, SPARE)
         asm.move(SPARE, count)
-        with predicated(asm, SPARE, 32):
+        with predicated(asm, SPARE, 32, count):
             for index, (vector, pointer) in enumerate(((total, A), (term, B))):
                 asm(f"vldrb.s32 {vector}, [{pointer}], #4", f"vadd.i32 {vector}, {vector}, {offsets[index]}")
                 rescale(asm, vector, multipliers[index], HEADROOM_BITS, formula.factors[index].right, spare)
@@ -79,7 +75,3 @@ def stepwise_sum(formula: RescaledSum, count: int) -> Assembly:
             asm(f"vadd.i32 {total}, {total}, {offsets[2]}", f"vmax.s32 {total}, {total}, {low}")
             asm(f"vmin.s32 {total}, {total}, {high}", f"vstrb.32 {total}, [{Y}], #4")
     return asm
-
-
-def stepwise_cost(count: int) -> float:
-    return 22 + 21 * vector_count(count, 32)

@@ -3,7 +3,7 @@
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.helium.fixed_factor import fill, rescale
 from tvm_tiny.schedules.helium.streaming import predicated, vector_count
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .rescaled_product import ParametricRelu, RescaledProduct
 
@@ -12,9 +12,9 @@ _ZERO_POINTS, _MULTIPLIER, _ABOVE_MULTIPLIER = ("r6", "r7", "r8"), "r9", "r10"  
 _STEPS, _RESULT, _SPARE, _ZERO, _LOW, _HIGH = (f"q{number}" for number in range(6))
 
 
-def rescaled_product(formula: RescaledProduct | ParametricRelu, width: int, rows: int) -> CountingAssembly:
+def rescaled_product(formula: RescaledProduct | ParametricRelu, width: int, rows: int) -> Assembly:
     """(a, b, y), where all rows share b. A PRELU is the sum of its two sides, one of which is zero."""
-    asm, vectors = CountingAssembly(Isa.HELIUM), vector_count(width, 32)
+    asm, vectors = Assembly(Isa.HELIUM), vector_count(width, 32)
     product, above = (formula.below, formula.above) if isinstance(formula, ParametricRelu) else (formula, None)
 
     def four_results() -> None:
@@ -41,7 +41,7 @@ def rescaled_product(formula: RescaledProduct | ParametricRelu, width: int, rows
         asm.move(_WIDTH, width)
         with asm.loop(_ROWS_LEFT, rows):
             asm(f"mov {_NEXT_B}, {_B}")
-            with predicated(asm, _WIDTH, 32), asm.repeated(vectors):
+            with predicated(asm, _WIDTH, 32, width):
                 four_results()
             for pointer in (_A, _Y):
                 asm.add(pointer, pointer, width - 4 * vectors)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.dsp.streaming import blocks_for
 from tvm_tiny.schedules.elementwise.pairwise import Pairing
 from tvm_tiny.schedules.kernel import script as T
@@ -23,8 +24,15 @@ class SumKernel:
 
     name: str
     formula: RescaledSum | LinearSum
-    cost: Callable[[int], float]  # of a call, for so many elements
     body: Callable[[int], Assembly] | None = None  # for so many elements
+
+    def cost(self, elements: int, core: Core) -> Estimate:
+        """Of a call."""
+        return (
+            self.body(elements).cost(core)
+            if self.body
+            else elements * (16 if isinstance(self.formula, LinearSum) else 32)
+        )
 
     def intrinsic(self, width: int, shared: bool = False) -> RowIntrinsic:
         """Its microkernels take (a, b, y), and y may be either input. If b is shared, they take one row a call."""
@@ -43,19 +51,18 @@ def sum_kernels(exact: RescaledSum, elements: int, isa: Isa) -> Iterator[SumKern
     """For calls of about so many elements."""
     linear, bind = linear_equivalent(exact), functools.partial
     if isa is Isa.HELIUM and linear:
-        yield SumKernel("helium", linear, bind(helium.linear_cost, linear), bind(helium.linear_sum, linear))
+        yield SumKernel("helium", linear, bind(helium.linear_sum, linear))
     elif isa is Isa.HELIUM:
-        yield SumKernel("helium stepwise", exact, helium.stepwise_cost, bind(helium.stepwise_sum, exact))
+        yield SumKernel("helium stepwise", exact, bind(helium.stepwise_sum, exact))
     elif isa is Isa.DSP and linear:
         for block in blocks_for(elements):
-            cost, body = bind(dsp.linear_cost, linear, block), bind(dsp.linear_sum, linear, block)
-            yield SumKernel(f"dsp x{block}", linear, cost, body)
+            yield SumKernel(f"dsp x{block}", linear, bind(dsp.linear_sum, linear, block))
     elif isa is Isa.DSP:
-        yield SumKernel("dsp stepwise", exact, bind(dsp.stepwise_cost, exact), bind(dsp.stepwise_sum, exact))
+        yield SumKernel("dsp stepwise", exact, bind(dsp.stepwise_sum, exact))
     elif linear:
-        yield SumKernel("portable", linear, lambda count: 16 * count)
+        yield SumKernel("portable", linear)
     else:
-        yield SumKernel("portable stepwise", exact, lambda count: 32 * count)
+        yield SumKernel("portable stepwise", exact)
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,7 @@ class RescaledAdd(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         for kernel in sum_kernels(self.arithmetic, self.pairing.width, core.isa):
-            cost = self.pairing.rows * kernel.cost(self.pairing.width)
+            cost = self.pairing.rows * kernel.cost(self.pairing.width, core)
             yield Candidate(f"add {kernel.name}", cost, functools.partial(self._build, kernel))
 
     def _build(self, kernel: SumKernel) -> Kernel:

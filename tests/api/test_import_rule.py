@@ -25,7 +25,16 @@ LEVELS = {
         "cli",
         "verification profile generation layer_errors",  # for pickles; nothing imports them
     ],
-    "tvm_tiny.schedules": ["cores operator", "kernel", "fixed_point", "dsp helium", "formats", "*", "decoding length"],
+    "tvm_tiny.schedules": [
+        "cores cost operator",
+        "machine",
+        "kernel",
+        "fixed_point",
+        "dsp helium thumb",
+        "formats",
+        "*",
+        "decoding length",
+    ],
     "tvm_tiny.relay_passes": ["graph", "patterns", "analysis", "*", "decoding"],
 }
 # microTVM's calls take a Module.

@@ -8,7 +8,7 @@ from tvm import ir, tirx
 from tvm_tiny.errors import InputError
 from tvm_tiny.interface.c_names import NameSupply, comment
 from tvm_tiny.interface.c_types import stored_type, value_type
-from tvm_tiny.schedules.cores import Isa
+from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.kernel.footprint import aligned, buffer_bytes, is_scratch
 from tvm_tiny.schedules.kernel.jumps import JUMPS
 from tvm_tiny.schedules.kernel.microkernel import Microkernel, called_microkernel
@@ -18,7 +18,6 @@ from .c_expressions import LIBM, ExpressionPrinter, Storage
 from .c_support import Support
 from .loop_lowering import lower_to_loops
 
-ISA_MACROS = {Isa.DSP: "TVMGEN_DSP", Isa.HELIUM: "TVMGEN_HELIUM"}
 _TAKEN = ["status", "workspace", *LIBM.values(), *(f"{name}f" for name in LIBM.values())]
 
 
@@ -42,7 +41,7 @@ def print_function(function: tirx.PrimFunc, support: Support, *, aliased: bool =
     return _FunctionPrinter(lower_to_loops(function), support).print(aliased)
 
 
-def print_microkernel(kernel: Microkernel, support: Support) -> tuple[str, CFunction]:
+def print_microkernel(kernel: Microkernel, core: Core, support: Support) -> tuple[str, CFunction]:
     """The text, which is the assembly where the compiler can use it and otherwise the twin; and the twin."""
     twin = print_function(kernel.definition, support)
     assert not twin.scratch_bytes and not twin.can_fail, f"{kernel.symbol} must leave that to its layer"
@@ -51,11 +50,12 @@ def print_microkernel(kernel: Microkernel, support: Support) -> tuple[str, CFunc
         return portable, twin
     parameters = ", ".join(f"{parameter} TVMGEN_UNUSED" for parameter in twin.parameters)
     lines = [
-        f"#ifdef {ISA_MACROS[kernel.assembly.isa]}",
+        f"#ifdef TVMGEN_{kernel.assembly.isa.name}",
         f"TVMGEN_NAKED void {kernel.symbol}({parameters}) {{",
         "  __asm__(",
+        *(['    ".syntax unified\\n"'] if kernel.assembly.isa is Isa.THUMB1 else []),
     ]
-    for line in kernel.assembly.lines():
+    for line in kernel.assembly.lines(core):
         instruction, _, remark = (part.strip() for part in line.partition("@"))
         indent = "" if instruction.endswith(":") else "  "
         parts = [f'"{indent}{instruction}\\n"' if instruction else "", comment(remark) if remark else ""]

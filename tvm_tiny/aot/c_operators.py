@@ -51,7 +51,11 @@ _PRELUDE = """#include <math.h>
 #endif
 
 /* Each kernel in assembly has a twin in C that gives the same bits. Define TVM_TINY_PORTABLE to use only the twins. */
-#if !defined(TVM_TINY_PORTABLE) && defined(__thumb2__) && defined(__ARM_FEATURE_UNALIGNED) && !defined(__ARM_BIG_ENDIAN)
+#if !defined(TVM_TINY_PORTABLE) && defined(__thumb__) && !defined(__ARM_BIG_ENDIAN)
+#define TVMGEN_THUMB1
+#endif
+#if defined(TVMGEN_THUMB1) && defined(__thumb2__) && defined(__ARM_FEATURE_UNALIGNED)
+#define TVMGEN_THUMB2
 #ifdef __ARM_FEATURE_DSP
 #define TVMGEN_DSP
 #endif
@@ -106,7 +110,7 @@ def operator_source(program: Program, module: ir.IRModule, sequence: CallSequenc
         called = microkernels_of(function)
         for kernel in called:
             if kernel.symbol not in microkernels:
-                microkernels[kernel.symbol], twin = print_microkernel(kernel, support)
+                microkernels[kernel.symbol], twin = print_microkernel(kernel, program.core, support)
                 library_calls |= twin.library_calls
                 code_bytes = microkernel_bytes(kernel, program.core)
                 reports[kernel.symbol] = RoutineReport(name=kernel.symbol, estimated_code_bytes=code_bytes)

@@ -8,6 +8,8 @@ from tvm import ir
 
 from tvm_tiny.interface.program import DEFAULT_POOL, INCLUDE_FOLDER, SOURCE_FOLDER, Pool, Program
 from tvm_tiny.report.layers import BufferReport, LayerReport, PoolReport, Report, RoutineReport
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel.footprint import ALIGNMENT, aligned
 
 from .arena import Arena, plan_arena
@@ -53,7 +55,7 @@ def emit(module: ir.IRModule, interface: Program) -> Emitted:
     report = Report(
         module_name=program.name,
         target=program.core.name,
-        layers=_layer_reports(sequence, operators.routines),
+        layers=_layer_reports(sequence, operators.routines, program.core),
         pools=_pool_reports(program, pools, sequence, arena),
         arena_bytes=arena_bytes,
         arena_lower_bound_bytes=arena.lower_bound,
@@ -96,12 +98,15 @@ def _pool_reports(
     )
 
 
-def _layer_reports(sequence: CallSequence, routines: Sequence[tuple[RoutineReport, ...]]) -> tuple[LayerReport, ...]:
+def _layer_reports(
+    sequence: CallSequence, routines: Sequence[tuple[RoutineReport, ...]], core: Core
+) -> tuple[LayerReport, ...]:
     counted: set[Value] = set()
     reports = []
     for call, called in zip(sequence.calls, routines, strict=True):
         constants = {value for value in call.inputs if value.constant is not None} - counted
         counted |= constants
+        cycles = Cost.of(call.layer.cost, core).cycles if call.layer.cycles is None else call.layer.cycles
         reports.append(
             LayerReport(
                 name=call.layer.name,
@@ -112,6 +117,7 @@ def _layer_reports(sequence: CallSequence, routines: Sequence[tuple[RoutineRepor
                 constant_bytes=sum(aligned(value.nbytes) for value in constants),
                 scratch_bytes=call.scratch.size if call.scratch else 0,
                 estimated_instructions=round(call.layer.cost),
+                estimated_cycles=round(cycles) if core.board else None,
                 routines=called,
             )
         )

@@ -11,6 +11,7 @@ from tvm_tiny.aot.emit import Emitted
 from tvm_tiny.errors import BudgetError
 from tvm_tiny.relay_passes.choose_kernels import chosen_position, eligible_candidates
 from tvm_tiny.relay_passes.graph.composite import composites, operator_of, with_choice
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel.footprint import kernel_footprint
 
 from .options import Options
@@ -87,7 +88,11 @@ class _Fitter:
                 kernel = candidate.build()
                 size = kernel_footprint(kernel, options.core)
                 choices[index] = _Choice(
-                    index, candidate.cost, size.scratch_bytes, size.flash_bytes, bool(kernel.in_place)
+                    index,
+                    Cost.of(candidate.cost, options.core).cycles,
+                    size.scratch_bytes,
+                    size.flash_bytes,
+                    bool(kernel.in_place),
                 )
             self.chosen[name.name_hint], self.open[name.name_hint] = (
                 choices[chosen_position(function, options.core)],
@@ -122,7 +127,7 @@ class _Fitter:
         return changed
 
     def shrink_flash(self, emitted: Emitted) -> bool:
-        """Take the changes that cost the fewest instructions for each byte saved."""
+        """Take the changes that cost the fewest cycles for each byte saved."""
         excess = wanted = _flash_excess(emitted, self.options)
         while excess > 0:
             changes = [

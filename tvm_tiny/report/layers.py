@@ -36,6 +36,7 @@ class LayerReport:
     scratch_bytes: int
     estimated_instructions: int
     routines: tuple[RoutineReport, ...] = ()  # its own function, and the microkernels that it calls
+    estimated_cycles: int | None = None  # modelled, with no wait states; None on the host
     kind: str = ""  # "integer", "float", "conversion", "copy", "length" or "other"
 
     def __post_init__(self) -> None:

@@ -1,8 +1,7 @@
 """Decodes CodebookTiles four weights at a time: UADD8 shifts a bit of each byte into the flags that SEL obeys."""
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.kernel.assembly import register_list
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
 from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 from .tiles import CodebookTiles
@@ -12,9 +11,9 @@ _CENTROIDS = ("r4", "r5", "r6", "r7")  # each in all four bytes
 _INDICES, _WEIGHTS, _SPARE, _ONES, _BORROWS, _COUNTERS = "r2", "r8", "r9", "r10", "r11", ("r12", "lr")
 
 
-def decode(tiles: CodebookTiles, copies: int) -> CountingAssembly:
+def decode(tiles: CodebookTiles, copies: int) -> Assembly:
     """(packed, panel, first tile, tiles). Its count of instructions is for one tile."""
-    asm, width = CountingAssembly(Isa.DSP), tiles.width
+    asm, width = Assembly(Isa.DSP), tiles.width
     steps = ceil_div(tiles.depth, 4)
 
     def copy_words(count: int) -> None:

@@ -1,17 +1,16 @@
 """The body of `plane_sums`."""
 
 from tvm_tiny.schedules.cores import Isa
-from tvm_tiny.schedules.kernel.assembly import register_list, split_steps
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly, register_list, split_steps
 
 TILE = 8  # outputs, each with both its sums in one register
 _TABLE_BYTES = 512
 _CENTROIDS, _SUMS, _TABLES, _EVERYTHING, _TILES = (f"[sp, #{4 * word}]" for word in range(5))
 
 
-def accumulate(outputs: int, tables: int, shares_centroids: bool, copies: int) -> CountingAssembly:
+def accumulate(outputs: int, tables: int, shares_centroids: bool, copies: int) -> Assembly:
     """(planes, centroids, scratch)"""
-    asm, planes = CountingAssembly(Isa.DSP), "r0"
+    asm, planes = Assembly(Isa.DSP), "r0"
 
     def look_up(pairs: list[str], turns: int) -> None:
         base, half, low, high, end = "r1", "r2", "r3", "r12", "lr"

@@ -3,15 +3,14 @@
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.dsp.requantisation import requantise
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
-from tvm_tiny.schedules.kernel.assembly import register_list, split_steps
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly, register_list, split_steps
 
 _TABLE_BYTES = 512
 
 
-def tabulate() -> CountingAssembly:
+def tabulate() -> Assembly:
     """(x, tables, count). Its count of instructions is for one table."""
-    asm, x, table = CountingAssembly(Isa.DSP), "r0", "r1"
+    asm, x, table = Assembly(Isa.DSP), "r0", "r1"
     entries = [f"r{number}" for number in range(3, 11)]  # sixteen, which are never negative and so never borrow
     values = ["r2", "r11", "r12", "lr"]
 
@@ -39,9 +38,9 @@ def tabulate() -> CountingAssembly:
     return asm
 
 
-def accumulate(outputs: int, tables: int, shares_centroids: bool, copies: int) -> CountingAssembly:
+def accumulate(outputs: int, tables: int, shares_centroids: bool, copies: int) -> Assembly:
     """(planes, centroids, scratch)"""
-    asm, planes, centroids, sums = CountingAssembly(Isa.DSP), "r0", "r1", "r2"
+    asm, planes, centroids, sums = Assembly(Isa.DSP), "r0", "r1", "r2"
     bases, everything = ["r3", "r4", "r5", "r6"][:tables], "r7"
     subsets = low, high, both = "r8", "r9", "r10"
     spares = odd, total, even = "r11", "r12", "lr"
@@ -78,9 +77,9 @@ def accumulate(outputs: int, tables: int, shares_centroids: bool, copies: int) -
     return asm
 
 
-def finish(outputs: int, requantiser: Requantiser) -> CountingAssembly:
+def finish(outputs: int, requantiser: Requantiser) -> Assembly:
     """(sums, words, y)"""
-    asm, sums, words, y = CountingAssembly(Isa.DSP), "r0", "r1", "r2"
+    asm, sums, words, y = Assembly(Isa.DSP), "r0", "r1", "r2"
     total, first, second, zero_point, counter = "r3", "r4", "r5", "r6", "r7"
 
     def output() -> None:

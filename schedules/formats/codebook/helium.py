@@ -5,7 +5,7 @@ from collections.abc import Callable
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.formats.tiled.helium import SPARE, WEIGHTS, ProductWriter
 from tvm_tiny.schedules.formats.tiled.weight_tiles import TiledProduct
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 
 from .codebooks import BLOCK
 from .tiles import CodebookTiles
@@ -15,9 +15,9 @@ _COUNTERS = (SPARE, "lr")
 _INDICES, _FIELD, _MASK, _DECODED = "q1", "q2", "q3", "q4"
 
 
-def decode(tiles: CodebookTiles, copies: int) -> CountingAssembly:
+def decode(tiles: CodebookTiles, copies: int) -> Assembly:
     """(packed, panel, first tile, tiles). Its count of instructions is for one tile."""
-    asm, panel, first, count = CountingAssembly(Isa.HELIUM), "r4", "r2", "r3"
+    asm, panel, first, count = Assembly(Isa.HELIUM), "r4", "r2", "r3"
 
     def copy_vectors(vectors: int) -> None:
         for _ in range(vectors):
@@ -42,7 +42,7 @@ def decode(tiles: CodebookTiles, copies: int) -> CountingAssembly:
     return asm
 
 
-def direct_product(product: TiledProduct) -> CountingAssembly:
+def direct_product(product: TiledProduct) -> Assembly:
     """One row at a time, with each vector of weights used as it is decoded."""
     assert isinstance(product.tiles, CodebookTiles)
     return _DirectWriter(product, product.tiles).write()
@@ -71,13 +71,13 @@ class _DirectWriter(ProductWriter):
         asm.move(SPARE, self.requantiser.zero_point)
 
 
-def _take_centroids(asm: CountingAssembly) -> None:
+def _take_centroids(asm: Assembly) -> None:
     for n, pointer in enumerate(_CENTROIDS):
         asm.add(pointer, WEIGHTS, 4 * n)
     asm.add(WEIGHTS, WEIGHTS, 16)
 
 
-def _decode_block(asm: CountingAssembly, use: Callable[[int], None]) -> None:
+def _decode_block(asm: Assembly, use: Callable[[int], None]) -> None:
     asm(f"vldrb.u8 {_INDICES}, [{WEIGHTS}], #16")
     for n, centroids in enumerate(_CENTROIDS):
         if n < 3:

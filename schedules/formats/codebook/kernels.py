@@ -27,7 +27,7 @@ def codebook_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKe
         return CodebookTiles(linear.outputs, linear.depth, width, coding, requantiser, codebooks=codebooks)
 
     if core.isa is Isa.HELIUM:
-        for product in tiled_products(tiles(4), 1):
+        for product in tiled_products(tiles(4), 1, core):
             products = RowProducts(product, rows, core, direct_product)
             yield tiled_kernel("codebook", codebooks.description, codebooks.nbytes, linear, products)
     else:

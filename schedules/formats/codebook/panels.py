@@ -7,17 +7,19 @@ from dataclasses import dataclass
 from tvm import tirx
 
 from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.dsp import bytewise as dsp_bytewise
 from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
-from tvm_tiny.schedules.formats.tiled.product import UNROLLINGS, RowProducts, row_definition
-from tvm_tiny.schedules.formats.tiled.weight_tiles import TiledProduct
+from tvm_tiny.schedules.formats.tiled.product import RowProducts, row_definition, unrollings
+from tvm_tiny.schedules.formats.tiled.weight_tiles import Coding, TiledProduct
 from tvm_tiny.schedules.helium import bytewise as helium_bytewise
 from tvm_tiny.schedules.kernel import script as T
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.footprint import aligned
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
 from tvm_tiny.schedules.kernel.sizes import ceil_div, round_up
+from tvm_tiny.schedules.thumb import pairs
 
 from . import dsp, helium
 from .codebooks import BLOCK
@@ -32,11 +34,11 @@ _SCRATCH_BYTES = 8192
 
 def panel_kernels(tiles: CodebookTiles, linear: Linear, rows: int, height: int, core: Core) -> Iterator[MatrixKernel]:
     """A fast plan, then ones with less scratch and code. A line is a row of the block or an output of the panel."""
-    fast, *_, compact = UNROLLINGS[core.isa] * 2
+    fast, *_, compact = unrollings(tiles, core) * 2
     most_lines = min(max(_SCRATCH_BYTES // tiles.depth, 36), 128)
     for lines, copies in ((most_lines, fast), (20, fast), (20, compact))[: 2 if fast == compact else 3]:
-        # DSP widens the rows again for each panel, so it gains more from wide ones.
-        share = 0.4 if core.isa is Isa.DSP else 0.25
+        # A kernel that widens the rows again for each panel gains more from wide ones.
+        share = 0.4 if tiles.widens_rows else 0.25
         block = min(rows, _balanced(rows, int(lines * (1 - share)), height))
         outputs = min(tiles.outputs, _balanced(tiles.outputs, lines - block, tiles.width))
         plan = _Panels(tiles, rows, block, outputs, height, copies, core)
@@ -87,13 +89,13 @@ class _Panels:
     def copies_block(self) -> bool:
         return self.tiles.outputs <= self.tiles.depth
 
-    def _decoder(self) -> CountingAssembly | None:
+    def _decoder(self) -> Assembly | None:
         decode = _DECODERS.get(self.core.isa)
         return decode(self.tiles, min(self.copies, 2)) if decode else None
 
-    def cost(self) -> float:
+    def cost(self) -> Estimate:
         tiles, decoder = self.tiles, self._decoder()
-        tile_cost = decoder.executed if decoder else _PORTABLE_DECODING_COST * tiles.width * tiles.depth
+        tile_cost = decoder.cost(self.core) if decoder else _PORTABLE_DECODING_COST * tiles.width * tiles.depth
         decoding = ceil_div(self.rows, self.block) * ceil_div(tiles.outputs, tiles.width) * tile_cost
         copying = self.copies_block * _COPY_COSTS[self.core.isa] * self.rows * tiles.depth
         return decoding + copying + sum(count * products.cost(self.block) for count, products in self._products)
@@ -153,11 +155,17 @@ def _decoding(tiles: CodebookTiles, outputs: int) -> tirx.PrimFunc:
     # Only Helium has a short step, and then only in a last block that the depth does not fill.
     last_step_bytes = tiles.last_step_bytes if tiles.isa is Isa.HELIUM else step
 
+    is_interleaved = tiles.coding is Coding.INTERLEAVED
+
     @T.inline
     def decode_block(packed, panel, source, target, n, block, size, step_bytes):  # type: ignore[no-untyped-def]
         for k in each(size):
             at = T.meta_var(decoded.position(target, width, n, block * (BLOCK // step) + k // step, step_bytes))
-            panel[at + k % step] = tiles.stored(packed, source, n, block, k)
+            weight = T.meta_var(tiles.stored(packed, source, n, block, k))
+            if is_interleaved:
+                panel[at + pairs.byte_of(k % step)] = pairs.recoded(weight, k % step)
+            else:
+                panel[at + k % step] = weight
 
     @T.prim_func
     def decode(

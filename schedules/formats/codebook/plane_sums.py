@@ -14,6 +14,7 @@ import numpy as np
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
 from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
 from tvm_tiny.schedules.kernel import script as T
@@ -63,9 +64,9 @@ class _PlaneSums(SubsetSums):
     def _centroid(self, stream: ir.Var, at: ir.Expr, low: ir.Expr, high: ir.Expr) -> ir.Expr:
         return _weighed(stream, at, 1, low, high)
 
-    def _chunk_cost(self, tables: int, copies: int) -> float:
+    def _chunk_cost(self, tables: int, copies: int, core: Core) -> Estimate:
         if self._has_assembly:
-            return dsp.accumulate(self.linear.outputs, tables, False, copies).executed
+            return dsp.accumulate(self.linear.outputs, tables, False, copies).cost(core)
         return self.linear.outputs * (tables * _LOOKUP_COST + _CHUNK_COST)
 
     def _accumulate(self, tables: int, copies: int) -> Microkernel:

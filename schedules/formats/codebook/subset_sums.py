@@ -20,6 +20,7 @@ import numpy as np
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser, requantise
 from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
 from tvm_tiny.schedules.kernel import script as T
@@ -57,7 +58,7 @@ class SubsetSums:
 
     def kernel(self, method: str, rows: int, core: Core) -> MatrixKernel:
         form, nbytes = self.codebooks.description, self.codebooks.nbytes
-        cost = rows * self.row_cost() * (1.9 if core.baseline else 1)
+        cost = rows * self.row_cost(core)
         return MatrixKernel(
             f"codebook by {method}", form, nbytes, cost, 1, self.pack, self.intrinsic, weight=self.weight
         )
@@ -108,18 +109,20 @@ class SubsetSums:
     def _centroid(self, stream: ir.Var, at: ir.Expr, low: ir.Expr, high: ir.Expr) -> ir.Expr:
         return tirx.Cast("int32", stream[at + low + 2 * high])
 
-    def row_cost(self) -> float:
+    def row_cost(self, core: Core) -> Estimate:
         outputs, (chunks, rest) = self.linear.outputs, divmod(self.linear.depth, self._chunk)
+        table: Estimate
+        end: Estimate
         table, end = float(_TABLE_COST), float(outputs * _OUTPUT_COST)
         if self._has_assembly:
-            table, end = dsp.tabulate().executed, dsp.finish(outputs, self.requantiser).executed
-        whole = self._chunk_cost(self._chunk // 8, self.copies)
-        last = self._chunk_cost(ceil_div(rest, 8), 1) if rest else 0
+            table, end = dsp.tabulate().cost(core), dsp.finish(outputs, self.requantiser).cost(core)
+        whole = self._chunk_cost(self._chunk // 8, self.copies, core)
+        last = self._chunk_cost(ceil_div(rest, 8), 1, core) if rest else 0
         return ceil_div(self.linear.depth, 8) * table + chunks * whole + last + outputs * _BIAS_COST + end
 
-    def _chunk_cost(self, tables: int, copies: int) -> float:
+    def _chunk_cost(self, tables: int, copies: int, core: Core) -> Estimate:
         if self._has_assembly:
-            return dsp.accumulate(self.linear.outputs, tables, False, copies).executed
+            return dsp.accumulate(self.linear.outputs, tables, False, copies).cost(core)
         return self.linear.outputs * (tables * _LOOKUP_COST + _CHUNK_COST)
 
     def intrinsic(self) -> RowIntrinsic:

@@ -11,7 +11,6 @@ from tvm_tiny.schedules.dsp.requantisation import requantise
 from tvm_tiny.schedules.dsp.streaming import load_row_words
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
 from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 from .run_length import RunLengths
@@ -28,9 +27,9 @@ def scratch_bytes(runs: RunLengths, rows: int) -> int:
     return rows * 8 * ceil_div(runs.linear.depth, 4)
 
 
-def assembly(runs: RunLengths, requantiser: Requantiser, unrolling: int, rows: int) -> CountingAssembly:
+def assembly(runs: RunLengths, requantiser: Requantiser, unrolling: int, rows: int) -> Assembly:
     """(x, packed, y, scratch)."""
-    asm = CountingAssembly(Isa.DSP)
+    asm = Assembly(Isa.DSP)
     with asm.function(stack_bytes=12):
         asm.add("r4", "r2", runs.linear.outputs)
         asm(f"str r3, {_SCRATCH_SLOT}", f"str r4, {_END_SLOT}", f"mov {_OUTPUT}, r2")
@@ -66,7 +65,7 @@ def _widen(asm: Assembly, runs: RunLengths, rows: int, copies: int) -> None:
         step(depth % 4)
 
 
-def _later_blocks(asm: CountingAssembly, runs: RunLengths, unrolling: int, rows: int) -> None:
+def _later_blocks(asm: Assembly, runs: RunLengths, unrolling: int, rows: int) -> None:
     """Those after an output's first. A table branches into the copies, so that as many remain as whole turns leave."""
     later = runs.counts - 1
     copies, loops = min(unrolling, int(later.max())), later.max() > unrolling

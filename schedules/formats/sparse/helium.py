@@ -11,9 +11,8 @@ import numpy as np
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser, Rounding
 from tvm_tiny.schedules.helium.requantisation import clamp, rescale
-from tvm_tiny.schedules.helium.streaming import predicated, vector_count
+from tvm_tiny.schedules.helium.streaming import predicated
 from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
 from tvm_tiny.schedules.kernel.footprint import aligned
 from tvm_tiny.schedules.kernel.sizes import ceil_div
 
@@ -32,9 +31,9 @@ def scratch_bytes(runs: RunLengths, rows: int) -> int:
     return rows * aligned(runs.linear.depth)
 
 
-def assembly(runs: RunLengths, requantiser: Requantiser, _unrolling: int, rows: int) -> CountingAssembly:
+def assembly(runs: RunLengths, requantiser: Requantiser, _unrolling: int, rows: int) -> Assembly:
     """(x, packed, y, scratch)."""
-    asm = CountingAssembly(Isa.HELIUM)
+    asm = Assembly(Isa.HELIUM)
     with asm.function(vectors=rows > 1):
         _copy_rows(asm, runs.linear.depth, rows)
         asm(f"mov {_WORDS}, {_STREAM}")
@@ -46,7 +45,7 @@ def assembly(runs: RunLengths, requantiser: Requantiser, _unrolling: int, rows: 
     return asm
 
 
-def _copy_rows(asm: CountingAssembly, depth: int, rows: int) -> None:
+def _copy_rows(asm: Assembly, depth: int, rows: int) -> None:
     source, target, size = "r0", "r7", "r12"
     asm.move(size, depth)
     asm(f"mov {target}, {_ROWS[0]}")
@@ -54,11 +53,11 @@ def _copy_rows(asm: CountingAssembly, depth: int, rows: int) -> None:
         if row:
             asm.add(source, source, depth - aligned(depth))
             asm(f"mov {_ROWS[row]}, {target}")
-        with predicated(asm, size, 8), asm.repeated(vector_count(depth, 8)):
+        with predicated(asm, size, 8, depth):
             asm(f"vldrb.8 q0, [{source}], #16", f"vstrb.8 q0, [{target}], #16")
 
 
-def _several_rows(asm: CountingAssembly, runs: RunLengths, requantiser: Requantiser, rows: int) -> None:
+def _several_rows(asm: Assembly, runs: RunLengths, requantiser: Requantiser, rows: int) -> None:
     """No register is left to count the outputs, so the loop ends at the count of zero that follows them."""
     asm("movs r0, #0", f"vidup.u32 {_ROW_OFFSETS}, r0, #1")
     asm.move("r0", runs.linear.outputs)
@@ -83,7 +82,7 @@ def _several_rows(asm: CountingAssembly, runs: RunLengths, requantiser: Requanti
     asm.place(end)
 
 
-def _lone_row(asm: CountingAssembly, runs: RunLengths, requantiser: Requantiser) -> None:
+def _lone_row(asm: Assembly, runs: RunLengths, requantiser: Requantiser) -> None:
     _, zero_point, counter, _ = _ROWS
     words, (whole, rest) = register_list(_GATHERED), divmod(runs.linear.outputs, 4)
 
@@ -105,7 +104,7 @@ def _lone_row(asm: CountingAssembly, runs: RunLengths, requantiser: Requantiser)
         asm(f"movs r0, #{rest}", "vctp.32 r0", "vpst", f"vstrbt.32 {_SUMS}, [{_OUTPUT}]")
 
 
-def _run(asm: CountingAssembly, runs: RunLengths, totals: Sequence[str], if_none: str | None = None) -> None:
+def _run(asm: Assembly, runs: RunLengths, totals: Sequence[str], if_none: str | None = None) -> None:
     """One output of each row. Tail predication switches off the lanes beyond the count, for weights and distances."""
     bits, shift = 8 * runs.block, runs.block // 2
     gather = "vldrw.u32" if runs.block == 4 else "vldrh.u16"

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser, requantise
 from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
 from tvm_tiny.schedules.kernel import script as T
@@ -37,12 +38,12 @@ def _kernels(runs: RunLengths, weight_format: str, rows: int, core: Core) -> Ite
     requantiser, body = Requantiser.plan(runs.linear.requantisation, core), _BODIES.get(core.isa)
 
     @functools.cache
-    def call_cost(unrolling: int, count: int) -> float:
+    def call_cost(unrolling: int, count: int) -> Estimate:
         if count == 0:
             return 0
         if body is None:
             return _portable_cost(runs, count, core)
-        return _CALL_COST + body.assembly(runs, requantiser, unrolling, count).executed
+        return _CALL_COST + body.assembly(runs, requantiser, unrolling, count).cost(core)
 
     for tile in dict.fromkeys(min(tile, rows) for tile in (body.TILES if body else _PORTABLE_TILES)):
         for unrolling in body.UNROLLINGS if body else (1,):

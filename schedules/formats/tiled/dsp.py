@@ -9,8 +9,7 @@ from collections.abc import Callable
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.dsp.requantisation import requantise
 from tvm_tiny.schedules.dsp.streaming import load_row_words, within_reach
-from tvm_tiny.schedules.kernel.assembly import register_list, split_steps
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly, register_list, split_steps
 from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 from .weight_tiles import PAIR_OFFSET, SEGMENT_DEPTH, Coding, TiledProduct
@@ -28,7 +27,7 @@ _FRAME_BYTES = 60
 _COUNT = _FRAME_BYTES + 36  # the fifth argument, beyond the saved registers
 
 
-def tiled_product(product: TiledProduct) -> CountingAssembly:
+def tiled_product(product: TiledProduct) -> Assembly:
     """Its count of instructions is for one tile of rows."""
     return _Writer(product).write()
 
@@ -37,9 +36,9 @@ class _Writer:
     def __init__(self, product: TiledProduct) -> None:
         self.product, self.tiles, self.rows = product, product.tiles, product.rows
         self.coding = product.tiles.coding
-        self.asm = CountingAssembly(Isa.DSP)
+        self.asm = Assembly(Isa.DSP)
 
-    def write(self) -> CountingAssembly:
+    def write(self) -> Assembly:
         asm, tiles = self.asm, self.tiles
         with asm.function(stack_bytes=_FRAME_BYTES):
             asm.move("r4", tiles.requantiser.zero_point)
@@ -203,7 +202,7 @@ class _Writer:
                 asm.load_next(_WEIGHTS, [first, second])
             for row, totals in enumerate(sums):
                 if self.coding is Coding.PAIRS:
-                    asm(f"asrs {totals[n]}, {totals[n]}, #8")
+                    asm(f"asr {totals[n]}, {totals[n]}, #8")
                 requantise(asm, requantiser, totals[n], first, second, zero_point)
                 with within_reach(asm, y, row * self.product.stride + n, 1) as offset:
                     asm(f"strb {totals[n]}, [{y}, #{offset}]")

@@ -2,8 +2,7 @@
 
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.helium.requantisation import clamp, needs_spare, rescale
-from tvm_tiny.schedules.kernel.assembly import register_list
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
 from tvm_tiny.schedules.kernel.sizes import ceil_div
 
 from .weight_tiles import Coding, TiledProduct
@@ -21,7 +20,7 @@ _COUNT = _FRAME_BYTES + 100  # the fifth argument, beyond the saved registers
 _MAX_OFFSET = 127
 
 
-def tiled_product(product: TiledProduct) -> CountingAssembly:
+def tiled_product(product: TiledProduct) -> Assembly:
     """Its count of instructions is for one tile of rows."""
     return ProductWriter(product).write()
 
@@ -35,7 +34,7 @@ class ProductWriter:
     def __init__(self, product: TiledProduct, may_hold_rows: bool = True) -> None:
         self.product, self.tiles, self.rows = product, product.tiles, product.rows
         self.requantiser = product.tiles.requantiser
-        self.asm = CountingAssembly(Isa.HELIUM)
+        self.asm = Assembly(Isa.HELIUM)
         self.steps = ceil_div(self.tiles.depth, 16)
         # Shared requantisation words stay in their registers, so the rounding may need another.
         is_shared, free = self.requantiser.is_shared, list(_ACTIVATIONS)
@@ -48,7 +47,7 @@ class ProductWriter:
         self.streamed_bytes = 16 * (self.steps - held_steps) if held_steps else self.tiles.depth
         self.copies_rows = product.in_place and self.streamed_bytes > 0
 
-    def write(self) -> CountingAssembly:
+    def write(self) -> Assembly:
         asm, tiles, row_step = self.asm, self.tiles, self.product.row_step
         with asm.function(stack_bytes=_FRAME_BYTES, vectors=True):
             asm(f"mov {_Y}, r2", f"str r0, [sp, #{_X}]" if self.copies_rows else f"mov {ROWS[0]}, r0")

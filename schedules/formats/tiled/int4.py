@@ -19,5 +19,5 @@ def int4_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel
     for height, width in tile_shapes(core, Coding.NIBBLES):
         if height <= rows:
             tiles = WeightTiles(linear.outputs, linear.depth, width, Coding.NIBBLES, requantiser)
-            for product in tiled_products(tiles, height):
+            for product in tiled_products(tiles, height, core):
                 yield tiled_kernel("int4", "int4", weight_bytes, linear, RowProducts(product, rows, core))

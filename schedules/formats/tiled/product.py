@@ -7,22 +7,27 @@ from collections.abc import Callable, Iterator
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.cores import Core, Isa
+from tvm_tiny.schedules.cost import Cost, Estimate
 from tvm_tiny.schedules.fixed_point.requantiser import requantise
 from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
 from tvm_tiny.schedules.kernel import script as T
-from tvm_tiny.schedules.kernel.counting_assembly import CountingAssembly
+from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
 from tvm_tiny.schedules.kernel.sizes import ceil_div
 
-from . import dsp, helium
+from . import dsp, helium, thumb
 from .weight_tiles import Coding, Index, TiledProduct, WeightTiles
 
-Body = Callable[[TiledProduct], CountingAssembly]
+Body = Callable[[TiledProduct], Assembly]
 
-_BODIES: dict[Isa, Body] = {Isa.DSP: dsp.tiled_product, Isa.HELIUM: helium.tiled_product}
-# Copies of a step's code: the first keeps the hot loop under 1 KB, and the last is for size.
-UNROLLINGS = {Isa.PORTABLE: (1,), Isa.DSP: (10, 4, 1), Isa.HELIUM: (12, 4, 1)}
+_BODIES: dict[Isa, Body] = {
+    Isa.DSP: dsp.tiled_product,
+    Isa.HELIUM: helium.tiled_product,
+    **{isa: functools.partial(thumb.tiled_product, isa) for isa in thumb.TILE_SHAPES},
+}
+# Copies of a step's code: the first keeps the hot loop near 1 KB, and the last is for size.
+_UNROLLINGS = {Isa.THUMB1: (16, 4, 1), Isa.THUMB2: (6, 2, 1), Isa.DSP: (10, 4, 1), Isa.HELIUM: (12, 4, 1)}
 _ENTRY_COST = 14  # of a microkernel's instructions, those outside its loop over rows
 _CALL_COST = 30  # those, and the two calls that lead there
 _ROWS_BYTES = 768  # a call takes more rows than one tile only up to this, since a convolution must gather them
@@ -34,14 +39,24 @@ def tile_shapes(core: Core, coding: Coding) -> tuple[tuple[int, int], ...]:
         return dsp.NIBBLE_TILE_SHAPES if coding is Coding.NIBBLES else dsp.TILE_SHAPES
     if core.isa is Isa.HELIUM:
         return helium.TILE_SHAPES
+    if coding is Coding.INTERLEAVED:
+        return thumb.TILE_SHAPES[core.assembly_isa]
     return ((1, 4),) if core.baseline else ((2, 2), (1, 4))  # two rows spill Armv6-M's eight low registers
 
 
-def tiled_products(tiles: WeightTiles, rows: int) -> Iterator[TiledProduct]:
+def unrollings(tiles: WeightTiles, core: Core) -> tuple[int, ...]:
+    return _UNROLLINGS[core.assembly_isa] if _has_assembly(tiles) else (1,)
+
+
+def _has_assembly(tiles: WeightTiles) -> bool:
+    return tiles.isa is not Isa.PORTABLE or tiles.coding is Coding.INTERLEAVED
+
+
+def tiled_products(tiles: WeightTiles, rows: int, core: Core) -> Iterator[TiledProduct]:
     """Each unrolling; and where safety in place costs a copy, with and without it."""
     steps = ceil_div(tiles.depth, tiles.step)
-    for in_place in (True,) if tiles.isa is Isa.DSP else (False, True):
-        for copies in dict.fromkeys(min(copies, steps) for copies in UNROLLINGS[tiles.isa]):
+    for in_place in (True,) if tiles.widens_rows else (False, True):
+        for copies in dict.fromkeys(min(copies, steps) for copies in unrollings(tiles, core)):
             yield TiledProduct(tiles, rows, copies, tiles.outputs, in_place, tiles.depth)
 
 
@@ -50,7 +65,7 @@ class RowProducts:
 
     def __init__(self, product: TiledProduct, rows: int, core: Core, body: Body | None = None) -> None:
         self.product, self.rows, self.core = product, rows, core
-        self.body = body or _BODIES.get(product.tiles.isa)
+        self.body = body or (core.body(_BODIES) if _has_assembly(product.tiles) else None)
         self._microkernels: dict[int, Microkernel] = {}
 
     def _variant(self, height: int) -> TiledProduct:
@@ -58,16 +73,16 @@ class RowProducts:
         is_minor = height < self.product.rows and self.rows > 8 * self.product.rows
         return dataclasses.replace(self.product, rows=height, copies=min(copies, 2) if is_minor else copies)
 
-    def tile_cost(self, height: int) -> float:
+    def tile_cost(self, height: int) -> Estimate:
         if self.body:
-            return self.body(self._variant(height)).executed - _ENTRY_COST
+            return self.body(self._variant(height)).cost(self.core) - _ENTRY_COST
         tiles = self.product.tiles
         decoding = 0.5 * (tiles.coding is Coding.NIBBLES)
         per_product = 1.35 + (1 + decoding) / height + 1 / tiles.width
-        per_product, per_output = (2.05 * per_product, 88) if self.core.baseline else (per_product, 25)
+        per_product, per_output = (1.3 * per_product, 55) if self.core.baseline else (per_product, 25)
         return height * (tiles.outputs * (tiles.depth * per_product + per_output) + 4 * self.product.scratch_bytes)
 
-    def cost(self, rows_a_call: int) -> float:
+    def cost(self, rows_a_call: int) -> Estimate:
         whole, rest = divmod(self.rows, self.product.rows)
         leftover = self.tile_cost(rest) + _ENTRY_COST if rest else 0
         return whole * self.tile_cost(self.product.rows) + leftover + _CALL_COST * ceil_div(self.rows, rows_a_call)
@@ -128,7 +143,9 @@ def _rows_a_call(products: RowProducts) -> int:
     product = products.product
     tiles = ceil_div(products.rows, product.rows)
     most = max(1, min(tiles, _ROWS_BYTES // (product.rows * product.tiles.depth)))
-    wanted = min(most, int(100 * _CALL_COST / products.tile_cost(product.rows)) + 1)
+    wanted = min(
+        most, int(100 * _CALL_COST / Cost.of(products.tile_cost(product.rows), products.core).instructions) + 1
+    )
     dividing = [count for count in range(ceil_div(wanted, 2), most + 1) if tiles % count == 0]
     return product.rows * min(dividing or [wanted], key=lambda count: abs(count - wanted))
 
@@ -172,7 +189,7 @@ def row_definition(tiles: WeightTiles, scratch_bytes: int, in_place: bool) -> ti
 
 def _twin(product: TiledProduct, most_rows: int) -> tirx.PrimFunc:
     tiles = product.tiles
-    multiply = _tile_of_rows(product, T.unroll if tiles.isa is Isa.PORTABLE else T.serial)
+    multiply = _tile_of_rows(product, T.serial if _has_assembly(tiles) else T.unroll)
 
     @T.prim_func
     def twin(

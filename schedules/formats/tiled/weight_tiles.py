@@ -22,6 +22,7 @@ from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
 from tvm_tiny.schedules.formats.matrix import Linear
 from tvm_tiny.schedules.kernel.packed_stream import read_int32
 from tvm_tiny.schedules.kernel.sizes import ceil_div, round_up
+from tvm_tiny.schedules.thumb import pairs
 
 Index: TypeAlias = ir.Expr | int
 
@@ -39,6 +40,8 @@ class Coding(enum.Enum):
     DEEP_PAIRS = "deep_pairs"
     # Two outputs share each byte, the first in the low half. For DSP each nibble is the weight plus 8.
     NIBBLES = "nibbles"
+    # For cores without SIMD: each word is ordered and offset as `thumb.pairs` describes.
+    INTERLEAVED = "interleaved"
 
     @property
     def is_paired(self) -> bool:
@@ -57,6 +60,11 @@ class WeightTiles:
     @property
     def isa(self) -> Isa:
         return self.requantiser.isa
+
+    @property
+    def widens_rows(self) -> bool:
+        """Whether the kernel first copies its rows to scratch, as halfwords."""
+        return self.isa is Isa.DSP or self.coding is Coding.INTERLEAVED
 
     @property
     def step(self) -> int:
@@ -122,6 +130,8 @@ class WeightTiles:
         weights = np.pad(linear.weights[tile].astype(np.int16), ((0, 0), (0, -self.depth % 4)))
         if self.coding.is_paired:
             weights = np.ascontiguousarray(256 * weights[:, ::2] + weights[:, 1::2], "<i2").view(np.int8)
+        elif self.coding is Coding.INTERLEAVED:
+            weights = pairs.interleaved(weights)
         elif self.coding is Coding.NIBBLES:
             nibbles = (np.pad(weights, ((0, len(weights) % 2), (0, 0))) + 8 * (self.isa is Isa.DSP)) & 15
             weights = nibbles[::2] | nibbles[1::2] << 4
@@ -144,6 +154,8 @@ class WeightTiles:
         first = self.position(start, width, n, step, step_bytes)
         if self.coding is Coding.BYTES:
             return tirx.Cast("int32", packed[first + k])
+        if self.coding is Coding.INTERLEAVED:
+            return tirx.Cast("int32", pairs.recoded(packed[first + pairs.byte_of(k)], k))
         low, high = (tirx.Cast("int32", packed[first + k // 2 * 2 + half]) for half in range(2))
         return tirx.Select(k % 2 == 0, high - (low >> 7), low)
 
@@ -196,9 +208,8 @@ class TiledProduct:
 
     @property
     def scratch_bytes(self) -> int:
-        """DSP always keeps the rows there, as halfwords."""
         steps = ceil_div(self.tiles.depth, self.tiles.step)
-        return self.rows * steps * self.tiles.step * (2 if self.tiles.isa is Isa.DSP else self.in_place)
+        return self.rows * steps * self.tiles.step * (2 if self.tiles.widens_rows else self.in_place)
 
     def copies_for(self, live: int) -> int:
         """A last tile that is a small part of the work is not worth much code."""
