@@ -100,16 +100,29 @@ class Requantiser:
         product = tirx.Cast("int64", scaled) * tirx.Cast("int64", second)
         return tirx.Cast("int32", (product + tirx.const(1 << bits - 1, "int64")) >> bits)
 
+    def clamp(self, value: ir.Expr, zero_point: ir.Expr | None) -> ir.Expr:
+        """In TIR. The zero point is added last, since that could overflow."""
+        offset = self.zero_point if zero_point is None else zero_point
+        return tirx.Cast("int8", tirx.max(tirx.min(value, self.high - offset), self.low - offset) + offset)
+
 
 @T.inline
 def requantise(
-    requantiser: Requantiser, y: ir.Var, index: ir.Expr, total: ir.Expr, first: ir.Expr, second: ir.Expr
+    requantiser: Requantiser,
+    y: ir.Var,
+    index: ir.Expr,
+    total: ir.Expr,
+    first: ir.Expr,
+    second: ir.Expr,
+    zero_point: ir.Expr | None = None,
 ) -> None:
-    """y[index] = the int8 result for a sum and its channel's two words."""
+    """y[index] = the int8 result for a sum and its channel's two words.
+
+    A kernel that reads the zero point with its weights, and passes it here, can serve layers that differ only in that.
+    """
     rounding: T.int32 = second
     multiplier: T.int32 = first
     value: T.int32 = total
     value = requantiser.scale(value, multiplier, rounding)
     value = requantiser.shift(value, rounding)
-    value = T.max(T.min(value, requantiser.high - requantiser.zero_point), requantiser.low - requantiser.zero_point)
-    y[index] = T.Cast("int8", value + requantiser.zero_point)
+    y[index] = requantiser.clamp(value, zero_point)
