@@ -120,9 +120,22 @@ def test_kernels_at_their_tile_edges(target):
     check(LAYERS, target)
 
 
+@pytest.mark.parametrize("target", ["cortex-m0plus", "cortex-m3"])
+def test_two_products_a_multiply_are_exact(target):
+    layers = [(1, 1, 1, "int8", "ties"), (13, 70, 7, "int8", "wild"), (2, 6, 301, "int8", "ties")]
+    check([*((*layer, "int8") for layer in layers), *LAYERS[2:3], *LAYERS[4:7]], target)
+    extreme = make_linear(np.random.default_rng(0), 4, 8, "full")  # two products of -128 would overflow
+    assert all(kernel.name.endswith("portable") for kernel in matrix_kernels(extreme, 3, CORES[target]))
+
+
 @pytest.mark.parametrize(
     ("target", "flags"),
-    [("cortex-m7", ["-DTVM_TINY_PORTABLE"]), ("cortex-m55", ["-DTVM_TINY_PORTABLE"]), ("cortex-m0", [])],
+    [
+        ("cortex-m7", ["-DTVM_TINY_PORTABLE"]),
+        ("cortex-m55", ["-DTVM_TINY_PORTABLE"]),
+        ("cortex-m0", []),
+        ("cortex-m3", ["-DTVM_TINY_PORTABLE"]),
+    ],
 )
 def test_portable_code_reads_each_packing(target, flags):
     check([LAYERS[7], (2, 50, 9, 16, "wild", "codebook")], target, BuildOptions(flags=(*STRICT, *flags)))

@@ -39,7 +39,7 @@ def decode(tiles: CodebookTiles, copies: int) -> Assembly:
 
     with asm.function():
         asm(f"mov {_ONES}, #0x01010101", f"mov {_BORROWS}, #0x01000100", f"mov {_COUNTERS[0]}, {_FIRST}")
-        copy_words(2 * tiles.requantiser.is_shared)
+        copy_words(tiles.decoded(1).header_bytes // 4)
         if tiles.codebooks.is_shared:
             take_centroids()
         asm.move(_SPARE, tiles.tile_bytes(width))

@@ -29,8 +29,7 @@ def decode(tiles: CodebookTiles, copies: int) -> Assembly:
 
     with asm.function(vectors=True):
         asm(f"mov {panel}, r1", f"mov {WEIGHTS}, r0", f"vmov.i8 {_MASK}, #3")
-        if tiles.requantiser.is_shared:
-            asm(f"ldm {WEIGHTS}!, {{r0, r6}}", f"stm {panel}!, {{r0, r6}}")
+        asm(*[f"ldr r0, [{WEIGHTS}], #4", f"str r0, [{panel}], #4"] * (tiles.decoded(1).header_bytes // 4))
         if tiles.codebooks.is_shared:
             _take_centroids(asm)
         asm.move("r0", tiles.tile_bytes(tiles.width))
@@ -68,7 +67,7 @@ class _DirectWriter(ProductWriter):
         asm(f"vmov.i8 {_MASK}, #3")
         self.codebook_tiles.walk(asm, _COUNTERS, min(copies, 8), lambda: _take_centroids(asm), take_block)
         self.move_rows(-BLOCK * self.steps)
-        asm.move(SPARE, self.requantiser.zero_point)
+        self.restore_zero_point()
 
 
 def _take_centroids(asm: Assembly) -> None:

@@ -174,9 +174,8 @@ def _decoding(tiles: CodebookTiles, outputs: int) -> tirx.PrimFunc:
         first: T.int32,
         count: T.int32,
     ) -> None:
-        if decoded.header_bytes > 0:
-            for i in range(decoded.header_bytes):
-                panel[i] = packed[i]
+        for i in range(decoded.header_bytes):
+            panel[i] = packed[i]
         for tile in range(count):
             source: T.int32 = tiles.header_bytes + (first + tile) * tiles.tile_bytes(width)
             target: T.int32 = decoded.header_bytes + tile * decoded.tile_bytes(width)

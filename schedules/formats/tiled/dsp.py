@@ -41,7 +41,7 @@ class _Writer:
     def write(self) -> Assembly:
         asm, tiles = self.asm, self.tiles
         with asm.function(stack_bytes=_FRAME_BYTES):
-            asm.move("r4", tiles.requantiser.zero_point)
+            asm.load_next(_WEIGHTS, ["r4"])
             asm.add("r5", _ROWS, self.product.scratch_bytes)
             asm(f"str r4, [sp, #{_ZERO_POINT}]", f"str r5, [sp, #{_ROWS_END}]")
             if tiles.requantiser.is_shared:

@@ -15,7 +15,7 @@ _SUMS = ("r0", "r2", "r4", "r6", "r8", "r10", "r12", "lr")
 # q4 and q5 hold weights, and then sums. Until the words are loaded, their vectors can take activations too.
 _ACTIVATIONS = ("q0", "q1", "q2", "q3")
 _TOTALS, _FIRST, _SECOND = ("q4", "q5"), "q6", "q7"
-_X, _FRAME_BYTES = 0, 4
+_X, _ZERO_POINT, _FRAME_BYTES = 0, 4, 12
 _COUNT = _FRAME_BYTES + 100  # the fifth argument, beyond the saved registers
 _MAX_OFFSET = 127
 
@@ -54,7 +54,6 @@ class ProductWriter:
             if self.rows > 1:
                 asm.add(ROWS[1], ROWS[0], 16 * (self.steps - len(self.held)) if self.copies_rows else row_step)
             self.read_header()
-            asm.move(SPARE, self.requantiser.zero_point)
             next_rows = asm.place(asm.label())
             with asm.repeated(1):
                 self._fetch_rows()
@@ -71,7 +70,11 @@ class ProductWriter:
                 asm(f"ldr r0, [sp, #{_COUNT}]", "subs r0, r0, #1", f"str r0, [sp, #{_COUNT}]", f"bne {next_rows}")
         return asm
 
+    def restore_zero_point(self) -> None:
+        self.asm(f"ldr {SPARE}, [sp, #{_ZERO_POINT}]")
+
     def read_header(self) -> None:
+        self.asm(f"ldr {SPARE}, [{WEIGHTS}], #4", f"str {SPARE}, [sp, #{_ZERO_POINT}]")
         if self.requantiser.is_shared:
             self.asm(f"ldm {WEIGHTS}!, {{r0, r2}}", f"vdup.32 {_FIRST}, r0", f"vdup.32 {_SECOND}, r2")
 
@@ -145,7 +148,7 @@ class ProductWriter:
                 step(0, rest)
             self.move_rows(-16 * whole)
             if whole > copies:
-                self.asm.move(SPARE, self.requantiser.zero_point)
+                self.restore_zero_point()
         for vectors, start in zip(self.held, range(self.streamed_bytes, self.tiles.depth, 16), strict=True):
             self._multiply(sums, vectors, self.tiles.depth - start)
 

@@ -125,7 +125,7 @@ def tiled_kernel(
     product = products.product
     tile = _rows_a_call(products)
     return MatrixKernel(
-        f"{name} {product.rows}x{product.tiles.width}",
+        f"{name} {product.rows}x{product.tiles.width}" + ", portable" * bool(products.core.board and not products.body),
         weight_format,
         weight_bytes,
         products.cost(tile),
@@ -241,6 +241,7 @@ def _tile_of_rows(product: TiledProduct, each: Callable[[int], object]) -> Calla
                         tiles.total(sums[r * width + n]),
                         tiles.word(packed, start, width, n, 0),
                         tiles.word(packed, start, width, n, 1),
+                        T.Cast("int32", packed[0]),
                     )
 
     @T.inline

@@ -16,7 +16,7 @@ from .weight_tiles import TiledProduct
 # (rows, outputs) that fit the registers.
 TILE_SHAPES = {Isa.THUMB1: ((3, 1), (2, 1), (1, 1)), Isa.THUMB2: ((6, 1), (4, 1), (2, 2), (1, 2))}
 
-_X, _PACKED, _Y, _SCRATCH, _Y_END, _LOOP_END = (f"[sp, #{4 * word}]" for word in range(6))
+_X, _PACKED, _Y, _SCRATCH, _Y_END, _LOOP_END, _OFFSET = (f"[sp, #{4 * word}]" for word in range(7))
 _FRAME_BYTES = 28
 _COUNT = f"[sp, #{_FRAME_BYTES + 36}]"  # the fifth argument, beyond the saved registers
 _ROWS = "r3"
@@ -40,6 +40,9 @@ class _Writer:
         asm, tiles, product = self.asm, self.tiles, self.product
         with asm.function(stack_bytes=_FRAME_BYTES):
             asm(*(f"str r{index}, {slot}" for index, slot in enumerate((_X, _PACKED, _Y, _SCRATCH))))
+            asm("ldr r4, [r1] @ the zero point")
+            asm.add("r4", "r4", -tiles.requantiser.low * (asm.isa is Isa.THUMB1))
+            asm(f"str r4, {_OFFSET}")
             load_constants(asm, "r4")
             next_rows = asm.place(asm.label())
             self._prepare_rows()
@@ -127,15 +130,15 @@ class _Writer:
 
     def _finish(self, sums: list[list[str]], free: list[str], live: int) -> str:
         """Requantise and store. Returns the register that holds y."""
-        asm, requantiser, (y, first, second, spare) = self.asm, self.tiles.requantiser, free[:4]
-        asm(f"ldr {y}, {_Y}")
+        asm, requantiser, (y, first, second, spare, zero_point) = self.asm, self.tiles.requantiser, free[:5]
+        asm(f"ldr {y}, {_Y}", f"ldr {zero_point}, {_OFFSET}")
         if requantiser.is_shared:
-            asm(f"ldr {first}, {_PACKED}", f"ldm {first}, {register_list([first, second])}")
+            asm(f"ldr {first}, {_PACKED}", f"ldrd {first}, {second}, [{first}, #4]")
         for n in range(live):
             if not requantiser.is_shared:
                 asm.load_next(self.weights, [first, second])
             for row, totals in enumerate(sums):
-                requantise(asm, requantiser, totals[n], first, second, spare)
+                requantise(asm, requantiser, totals[n], first, second, spare, zero_point)
                 with within_reach(asm, y, row * self.product.stride + n, 1) as offset:
                     asm(f"strb {totals[n]}, [{y}, #{offset}]")
         asm.add(self.weights, self.weights, self.tiles.word_bytes(len(sums[0]) - live))
@@ -177,7 +180,7 @@ class _BaselineWriter(_Writer):
         asm(f"ldr {_ROWS}, {_PACKED}" if requantiser.is_shared else f"mov {_ROWS}, {self.weights}")
         asm.add(self.weights, self.weights, self.tiles.word_bytes(1), y)
         for (total,) in sums:
-            requantise_baseline(asm, requantiser, total, (_ROWS, 0), free)
+            requantise_baseline(asm, requantiser, total, (_ROWS, 4 * requantiser.is_shared), free, _OFFSET)
         asm(f"ldr {y}, {_Y}")
         for row, (total,) in enumerate(sums):
             if row:

@@ -1,6 +1,7 @@
 """A matrix packed for register tiles: one stream, in the order of use.
 
-    header   the two requantisation words, if all outputs share them
+    header   the output's zero point, so that layers which differ only in it share their code, and the two
+             requantisation words, if all outputs share them
     tiles    of `width` outputs each, the last perhaps narrower:
         a bias word for each output
         for each step along the depth, each output's weights for that step
@@ -84,7 +85,7 @@ class WeightTiles:
 
     @property
     def header_bytes(self) -> int:
-        return 8 * self.requantiser.is_shared
+        return 4 + 8 * self.requantiser.is_shared
 
     @property
     def tiles_bytes(self) -> int:
@@ -124,7 +125,8 @@ class WeightTiles:
         return np.frombuffer(b"".join(part.tobytes() for part in parts).ljust(self.size, b"\0"), np.int8)
 
     def pack_header(self) -> np.ndarray:
-        return self.requantiser.words[: int(self.requantiser.is_shared)].astype("<i4").view(np.int8).reshape(-1)
+        words = [self.requantiser.zero_point, *self.requantiser.words[: int(self.requantiser.is_shared)].flat]
+        return np.array(words, "<i4").view(np.int8)
 
     def pack_weights(self, linear: Linear, tile: slice) -> np.ndarray:
         weights = np.pad(linear.weights[tile].astype(np.int16), ((0, 0), (0, -self.depth % 4)))
@@ -190,7 +192,7 @@ class WeightTiles:
     def word(self, packed: ir.Var, start: Index, width: int, n: Index, which: int) -> ir.Expr:
         """An output's first or second requantisation word."""
         if self.requantiser.is_shared:
-            return read_int32(packed, 4 * which)
+            return read_int32(packed, 4 + 4 * which)
         index = which * width + n if self.isa is Isa.HELIUM else 2 * n + which
         return read_int32(packed, start + 4 * width + self.weight_bytes(width) + 4 * index)
 
