@@ -51,7 +51,8 @@ def test_the_manual_gives_each_board_as_it_is():
     manual = (ROOT / "docs/firmware.md").read_text(encoding="utf-8")
     for board in NAMED_BOARDS:
         aliases = "".join(f" `{alias}`," for alias in board.aliases).rstrip(",")
-        assert f"| `{board.name}` |{aliases} | `{board.core}` | {board.ram_kib} | {board.flash_kib} |" in manual
+        figures = f"{board.ram_kib} | {board.flash_kib} | {board.clock_mhz}"
+        assert f"| `{board.name}` |{aliases} | `{board.core}` | {figures} |" in manual
 
 
 def test_a_board_sets_the_core_and_budgets_and_options_override_it():

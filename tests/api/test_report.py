@@ -54,6 +54,23 @@ def test_the_json_is_versioned_and_the_same_from_an_archive(tmp_path):
     }
 
 
+def test_cycles_and_the_time_at_a_boards_clock(calibrated, tmp_path):
+    b = Builder()
+    model = b.model(b.MatMul(b.float_input(4, 64), b.normal(64, 32)))
+    module = tvm_tiny.compile(model, board="stm32f746", calibration=b.samples)
+    report = tvm_tiny.load(module.export(tmp_path)).report
+    document = json.loads(report.to_json())
+    cycles = sum(layer["estimated_cycles"] for layer in document["layers"])
+    assert 4 * 64 * 32 / 2 < cycles < sum(layer["estimated_instructions"] for layer in document["layers"])
+    assert (document["estimated_cycles"], document["estimated_milliseconds"]) == (cycles, cycles / 216_000)
+    time = f"{cycles / 216_000:.3g} ms at 216 MHz"
+    assert f"{cycles:,} modelled cycles, {time}, with no wait states" in str(report) and time in report.to_html()
+    assert tvm_tiny.compile(model, board="stm32f746", clock_mhz=108).report.clock_mhz == 108
+    assert calibrated.report.estimated_cycles is None and "cycles" not in str(calibrated.report)
+    with pytest.raises(tvm_tiny.InputError, match="Give it in MHz"):
+        tvm_tiny.compile(model, clock_mhz=216e6)
+
+
 def test_calibration_samples_give_the_error_by_layer(calibrated):
     document = json.loads(calibrated.report.to_json())
     errors = [layer["error"] for layer in document["layers"] if layer["kernel"].startswith("dense")]

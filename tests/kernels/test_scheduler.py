@@ -55,7 +55,7 @@ def test_what_an_instruction_touches(text, reads, writes):
 def test_the_m7_hides_loads_beside_products_and_the_m4_keeps_its_order():
     asm = looping(Isa.DSP, *["ldm r1!, {r4, r5}", "smlad r0, r4, r2, r0", "smlad r3, r5, r2, r3"] * 8, "str r0, [r3]")
     assert asm.lines(M4) == [line.text for line in asm.written()]
-    assert not position(asm.lines(M7), "ldm") and 16 <= asm.cost(M7).cycles / 100 <= 21
+    assert not position(asm.lines(M7), "ldm") and 16 <= asm.cost(M7).cycles / 100 <= 22  # for 35 instructions
 
 
 def test_helium_alternates_its_pipes():

@@ -13,7 +13,7 @@ from tvm_tiny.schedules.cores import CORES
 
 LIBRARY_FORMAT_VERSION = 7
 SECTION = "tvm_tiny"
-SECTION_VERSION = 2  # version 1 lacks the layers' kinds, which `LayerReport` then works out
+SECTION_VERSION = 2  # version 1 lacks cycles, the clock, and the layers' kinds, which `LayerReport` works out
 _CPU = 1
 _Record = TypeVar("_Record", Decoder, Pool, BufferReport, LayerReport, PoolReport, Report, RoutineReport)
 

@@ -24,7 +24,7 @@ def _compile(
         str | None, typer.Option(help=f"One of: {', '.join(CORES)}. By default the board's core, or else cortex-m7.")
     ] = None,
     board: Annotated[
-        str | None, typer.Option(help=f"Sets the core and both budgets: {', '.join(b.name for b in NAMED_BOARDS)}.")
+        str | None, typer.Option(help=f"Sets the core, budgets and clock: {', '.join(b.name for b in NAMED_BOARDS)}.")
     ] = None,
     calibration: Annotated[
         Path | None, typer.Option(help="Quantise to int8 with these samples.", readable=False)
@@ -52,6 +52,7 @@ def _compile(
     optimize: Annotated[str, typer.Option(help="speed or size.")] = "speed",
     ram: Annotated[str | None, typer.Option(help="RAM budget, such as 320K.")] = None,
     flash: Annotated[str | None, typer.Option(help="Flash budget, such as 1M.")] = None,
+    clock_mhz: Annotated[float | None, typer.Option(help="The core's clock, for a time in the report.")] = None,
     workspace_pools: Annotated[
         str | None, typer.Option(help="Pools that the caller provides for the arena, as sram or dtcm:64K,sram.")
     ] = None,
@@ -78,6 +79,7 @@ def _compile(
         optimize=optimize,  # type: ignore[arg-type]
         ram=ram,
         flash=flash,
+        clock_mhz=clock_mhz,
         workspace_pools=settings.workspace_pools,
         constant_pool=constant_pool,
         io_in_workspace=settings.io_in_workspace,

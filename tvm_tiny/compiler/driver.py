@@ -34,7 +34,7 @@ from .companions import Companion, generator_companion, tokenizer_companion
 from .decoding import read_language_model
 from .layer_errors import check_layers
 from .named_boards import find_board
-from .options import Options, find_core, parse_compression, parse_context, parse_pools, parse_size
+from .options import Options, find_core, parse_clock, parse_compression, parse_context, parse_pools, parse_size
 from .pipeline import canonical_passes, fusion_passes, lowering_passes
 from .stages import Hooks, UserPasses
 
@@ -70,6 +70,7 @@ def compile(
     optimize: Literal["speed", "size"] = "speed",
     ram: int | str | None = None,
     flash: int | str | None = None,
+    clock_mhz: float | None = None,
     workspace_pools: str | Sequence[str] | Mapping[str, int | str | None] = (),
     constant_pool: str | None = None,
     io_in_workspace: bool = False,
@@ -82,7 +83,7 @@ def compile(
         model: An ONNX or TFLite path, an ONNX model, a Relax IRModule, or a torch module or ExportedProgram.
         target: "host", a core such as "cortex-m4", or a TVM target with that `mcpu`. By default the board's
             core, or else "cortex-m7".
-        board: A chip or board, such as "stm32f746". It sets `target`, `ram` and `flash` where they are not given.
+        board: A chip or board, such as "stm32f746". It sets `target`, `ram`, `flash` and `clock_mhz` by default.
         calibration: Sample inputs. If given, the model is quantised to int8. A decoder's are token ids.
         context: For a causal language model, the most tokens in a text. It then compiles to a prefill and a step
             over a cache of keys and values, in place of `run`.
@@ -96,6 +97,7 @@ def compile(
         optimize: Whether each layer gets its fastest or its smallest kernel. Results are the same.
         ram: A budget in bytes, or as "320K". Kernels give up speed to meet it; BudgetError if they cannot.
         flash: Likewise.
+        clock_mhz: The core's clock, at which the report gives its modelled cycles as milliseconds.
         workspace_pools: The name of a pool that the caller provides in place of the static arena. Or several, as
             largest sizes by name, which are filled in order; the last size may be None.
         constant_pool: The name of a pool that the caller provides for the weights.
@@ -110,6 +112,8 @@ def compile(
         target = named.core if target is None else target
         ram = named.ram_kib * 1024 if ram is None else ram
         flash = named.flash_kib * 1024 if flash is None else flash
+        clock_mhz = named.clock_mhz if clock_mhz is None else clock_mhz
+    clock_mhz = parse_clock(clock_mhz)
     options = Options(
         core=find_core("cortex-m7" if target is None else target),
         module_name=module_name,
@@ -142,6 +146,7 @@ def compile(
     report = dataclasses.replace(
         emitted.report,
         board=named.name if named else None,
+        clock_mhz=clock_mhz,
         ram_budget_bytes=options.ram,
         flash_budget_bytes=options.flash,
     )

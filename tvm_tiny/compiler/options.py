@@ -17,6 +17,7 @@ from tvm_tiny.schedules.formats.codebook.codebooks import BLOCK as GROUP_MULTIPL
 from tvm_tiny.schedules.kernel.footprint import ALIGNMENT
 
 _LONGEST_CONTEXT = 8192  # the integer attention's limit
+_FASTEST_MHZ = 10_000  # a larger number was meant as Hz
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,14 @@ def find_core(target: object) -> Core:
     if name.strip().lower() not in CORES:
         raise InputError(f"Unknown target {name!r}. Choose one of: {', '.join(CORES)}.")
     return CORES[name.strip().lower()]
+
+
+def parse_clock(mhz: object) -> float | None:
+    if mhz is None:
+        return None
+    if isinstance(mhz, bool) or not isinstance(mhz, Real) or not 0 < float(mhz) <= _FASTEST_MHZ:
+        raise InputError(f"The clock {mhz!r} is not that of a microcontroller. Give it in MHz, such as 216.")
+    return float(mhz)
 
 
 def parse_pools(pools: object, io_in_workspace: bool) -> tuple[Pool, ...]:

@@ -13,7 +13,7 @@ from tvm_tiny.errors import InputError
 
 from .accuracy import Accuracy
 from .page import render_page
-from .tables import printable, table
+from .tables import duration, printable, table
 from .verification import Verification
 
 JSON_VERSION = 1
@@ -98,6 +98,18 @@ class Report:
     tokenizer_bytes: int = 0  # its tables, in flash
     text_state_bytes: int = 0  # the RAM of the generator and the tokenizer
     gave_up_run_time_length: bool = False  # to meet a budget
+    clock_mhz: float | None = None
+
+    @property
+    def estimated_cycles(self) -> int | None:
+        """Of one run, modelled with no wait states. None for the host, and for an archive of the first release."""
+        cycles = [layer.estimated_cycles for layer in self.layers]
+        return None if None in cycles or self.target == "host" else sum(filter(None, cycles))
+
+    @property
+    def estimated_milliseconds(self) -> float | None:
+        cycles = self.estimated_cycles
+        return None if cycles is None or self.clock_mhz is None else cycles / (1000 * self.clock_mhz)
 
     @property
     def ram_bytes(self) -> int:
@@ -129,7 +141,8 @@ class Report:
         for layer, check in zip(fields["layers"], checks, strict=True):
             layer |= {"error": check and check.error, "input_error": check and check.input_error}
         summary = accuracy and {key: value for key, value in dataclasses.asdict(accuracy).items() if key != "layers"}
-        totals = {"ram_bytes": self.ram_bytes, "flash_bytes": self.flash_bytes}
+        derived = ("ram_bytes", "flash_bytes", "estimated_cycles", "estimated_milliseconds")
+        totals = {name: getattr(self, name) for name in derived}
         return {"version": JSON_VERSION, **totals, **fields, "accuracy": summary}
 
     def _accuracy(self, verification: Verification | None) -> Accuracy | None:
@@ -147,12 +160,15 @@ class Report:
         return {name: value for name, value in vars(self).items() if name != _MEASURE}
 
     def __str__(self) -> str:
+        is_timed = self.estimated_cycles is not None
+        heads = ["Layer", "Kernel", "Weights", "Constants", "Scratch", "Est. instr.", *["Est. cycles"] * is_timed]
         rows = [
             [
                 layer.name,
                 f"general: {layer.kernel}" if layer.general else layer.kernel,
                 layer.weight_format,
                 *(f"{n:,}" for n in (layer.constant_bytes, layer.scratch_bytes, layer.estimated_instructions)),
+                *([f"{layer.estimated_cycles:,}"] if is_timed else []),
             ]
             for layer in self.layers
         ]
@@ -160,7 +176,7 @@ class Report:
         is_mapped = any(buffer.kind == "output" for pool in self.pools for buffer in pool.buffers)
         io = "in the arena" if is_mapped else f"{self.io_bytes:,}"
         lines = [
-            table(["Layer", "Kernel", "Weights", "Constants", "Scratch", "Est. instr."], rows, numeric=(3, 4, 5)),
+            table(heads, rows, numeric=(3, 4, 5, 6)),
             "",
             f"Target {self.target}" + (f" on {printable(self.board)}" if self.board else ""),
             f"Flash  {self.flash_bytes:,}{_of(self.flash_budget_bytes)} bytes: constants {self.constant_bytes:,}, "
@@ -170,6 +186,10 @@ class Report:
             f"{_part('cache', self.cache_bytes)}{_part('text', self.text_state_bytes)}"
             f"stack about {self.estimated_stack_bytes:,}",
         ]
+        if is_timed:
+            milliseconds, clock = self.estimated_milliseconds, self.clock_mhz
+            time = "" if milliseconds is None or clock is None else f", {duration(milliseconds, clock)}"
+            lines.append(f"Time   about {self.estimated_cycles:,} modelled cycles{time}, with no wait states")
         if len(self.pools) > 1:
             lines.append("Pools  " + ", ".join(f"{printable(pool.name)} {pool.size_bytes:,}" for pool in self.pools))
         if self.cache_bytes:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from .markup import Markup, element
 from .pictures import Record, Timeline, arena_picture, cost_picture, short_count
+from .tables import duration
 
 _ARENA_HEIGHT, _LEAST_POOL_HEIGHT, _COST_HEIGHT = 340, 72, 72
 
@@ -91,16 +92,23 @@ def _flash(report: Record) -> Markup:
     return _total("Flash", f"{report['flash_bytes']:,}", parts, report["flash_budget_bytes"])
 
 
+def _work_unit(report: Record) -> str:
+    return "instructions" if report["estimated_cycles"] is None else "cycles"
+
+
 def _work(report: Record) -> Markup:
+    unit, milliseconds = _work_unit(report), report["estimated_milliseconds"]
     tuned, general = (
-        sum(layer["estimated_instructions"] for layer in report["layers"] if layer["general"] == is_general)
+        sum(layer[f"estimated_{unit}"] for layer in report["layers"] if layer["general"] == is_general)
         for is_general in (False, True)
     )
     parts = {"cost": ("Tuned kernels", tuned), "general": ("TVM's general path", general)}
-    return _total("Instructions, estimated", short_count(tuned + general), parts, None)
+    title = "Modelled cycles, no wait states" if unit == "cycles" else "Instructions, estimated"
+    time = None if milliseconds is None else element("small", f" {duration(milliseconds, report['clock_mhz'])}")
+    return _total(title, [short_count(tuned + general), time], parts, None)
 
 
-def _total(title: str, figure: str, parts: Mapping[str, tuple[str, int]], budget: int | None) -> Markup:
+def _total(title: str, figure: object, parts: Mapping[str, tuple[str, int]], budget: int | None) -> Markup:
     used = sum(amount for _, amount in parts.values())
     whole = max(budget or 0, used, 1)
     share = element("small", f" {used / budget:.0%} of {budget:,}") if budget else None
@@ -156,8 +164,8 @@ def _arena(report: Record) -> Markup:
         element(
             "div",
             pictures,
-            element("h3", "Estimated instructions"),
-            cost_picture(timeline, _COST_HEIGHT),
+            element("h3", f"Estimated {_work_unit(report)}"),
+            cost_picture(timeline, _COST_HEIGHT, _work_unit(report)),
             class_="scroll",
         ),
     )
@@ -169,6 +177,7 @@ def _layers(report: Record) -> Markup:
         "constant_bytes": ("Constants", "constant", ","),
         "scratch_bytes": ("Scratch", "scratch", ","),
         "estimated_instructions": ("Est. instr.", "cost", ","),
+        **({"estimated_cycles": ("Est. cycles", "cost", ",")} if _work_unit(report) == "cycles" else {}),
     }
     remark = "A constant that layers share counts for the first."
     if any(layer["error"] is not None for layer in layers):

@@ -60,21 +60,21 @@ def arena_picture(pool: Record, timeline: Timeline, height: int) -> Markup:
     return _chart(f"The pool {pool['name']} over time", timeline, height, [*grid, limit, *boxes])
 
 
-def cost_picture(timeline: Timeline, height: int) -> Markup:
-    """Each bar leads to its layer's row in the table."""
-    most = max((layer["estimated_instructions"] for layer in timeline.layers), default=0)
+def cost_picture(timeline: Timeline, height: int, unit: str) -> Markup:
+    """In "cycles" or "instructions". Each bar leads to its layer's row in the table."""
+    most = max((layer[f"estimated_{unit}"] for layer in timeline.layers), default=0)
     bars = []
     for step, layer in enumerate(timeline.layers):
-        cost = layer["estimated_instructions"]
+        cost = layer[f"estimated_{unit}"]
         tall = max(height * cost / max(most, 1), 1.0)
         left, width = timeline.x(step) + timeline.column * 0.12, timeline.column * 0.76
         target = element("rect", x=timeline.x(step), y=_TOP, width=timeline.column, height=height, class_="target")
         kind = "general" if layer["general"] else "cost"
         bar = element("rect", x=left, y=_TOP + height - tall, width=width, height=tall, class_=kind)
-        tip = element("title", f"{step}: {layer['name']}\n{layer['kernel']}: about {cost:,} instructions")
+        tip = element("title", f"{step}: {layer['name']}\n{layer['kernel']}: about {cost:,} {unit}")
         bars.append(element("a", tip, target, bar, href=f"#layer-{step}"))
     grid = [_gridline(_TOP, short_count(most)), _gridline(_TOP + height, "0")]
-    return _chart("Estimated instructions by layer", timeline, height, [*grid, *bars])
+    return _chart(f"Estimated {unit} by layer", timeline, height, [*grid, *bars])
 
 
 def short_count(count: int) -> str:

@@ -23,3 +23,7 @@ def table(heads: Sequence[str], rows: Sequence[Sequence[str]], numeric: Collecti
     lines.insert(1, ["-" * width for width in widths])
     aligned = ([(c.rjust if i in numeric else c.ljust)(widths[i]) for i, c in enumerate(line)] for line in lines)
     return "\n".join("  ".join(line).rstrip() for line in aligned)
+
+
+def duration(milliseconds: float, clock_mhz: float) -> str:
+    return f"{milliseconds:{',.0f' if milliseconds >= 100 else '.3g'}} ms at {clock_mhz:g} MHz"
