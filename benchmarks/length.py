@@ -1,9 +1,10 @@
-"""Counts the EmbBERT example's instructions for sentences of several lengths."""
+"""Measures the EmbBERT example's modelled cycles for sentences of several lengths."""
 
 from pathlib import Path
 
 import numpy as np
 from figures import write_table
+from judge import cycles
 
 import tvm_tiny
 
@@ -21,7 +22,7 @@ def main() -> None:
     columns = []
     for target in ("cortex-m7", "cortex-m55"):
         module = tvm_tiny.compile(MODEL, target, calibration=sentences(LENGTHS))
-        counts = [module.profile(sentences((length,))).instructions for length in LENGTHS]
+        counts = [cycles(module, [array[None] for array in sentences((length,)).values()]) for length in LENGTHS]
         columns.append([f"{count:,} ({counts[0] / count:.1f}x)" for count in counts])
     write_table("length", ["Tokens", "M7", "M55"], list(zip(map(str, LENGTHS), *columns, strict=True)))
 

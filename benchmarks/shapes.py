@@ -1,4 +1,4 @@
-"""Instructions a MAC on shapes that the race lacks, each beside the nearest shape that it has."""
+"""Modelled cycles a MAC on shapes that the race lacks, each beside the nearest shape that it has."""
 
 import argparse
 import math
@@ -8,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import onnx
 from figures import write_table
+from judge import CORES, cycles
 from onnx import helper, numpy_helper
 
 import tvm_tiny
-
-TARGETS = ("cortex-m7", "cortex-m55")
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ def model(shape: Shape, rng: np.random.Generator) -> onnx.ModelProto:
 def costs(shape: Shape) -> list[float]:
     rng = np.random.default_rng(0)
     source, sample = model(shape, rng), rng.integers(-128, 128, (1, *shape.image), dtype=np.int8)
-    return [tvm_tiny.compile(source, target).profile(sample).instructions / shape.macs for target in TARGETS]
+    return [cycles(tvm_tiny.compile(source, f"cortex-{core}"), [sample[None]]) / shape.macs for core in CORES]
 
 
 def main() -> None:
@@ -133,7 +132,7 @@ def main() -> None:
             rows.append([f"**{family[0]}**", *(f"{cost:.3f}" for cost in nearest)])
             for shape, own in zip(family[1:], others, strict=True):
                 rows.append([str(shape), *(f"{a:.3f} ({a / b - 1:+.0%})" for a, b in zip(own, nearest, strict=True))])
-    write_table("shapes", ["Layer", "M7", "M55"], rows)
+    write_table("shapes", ["Layer", *CORES.values()], rows)
 
 
 if __name__ == "__main__":

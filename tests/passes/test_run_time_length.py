@@ -163,6 +163,7 @@ def test_a_budget_that_cannot_hold_it_gives_it_up_and_says_so():
     assert not any("by length" in layer.kernel for layer in report.layers) and "padding" not in str(smallest)
 
 
+@pytest.mark.slow
 def test_ten_tokens_cost_the_example_a_fifteenth_of_a_full_window(cortex_m_tools):
     samples = length.sentences((256, 10, 13, 40, 250))
     module = tvm_tiny.compile(length.MODEL, "cortex-m7", calibration=samples)

@@ -24,7 +24,7 @@ from tvm_tiny.safe_writing import write_files
 from .pieces import Shape, edge_model, piece_model, shape_after
 from .space import Choice, Network, Pruning, Task, prune_block
 
-_CACHE_VERSION = 1
+_CACHE_VERSION = 2
 
 
 class Resources(NamedTuple):
