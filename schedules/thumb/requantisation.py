@@ -54,13 +54,9 @@ def requantise_baseline(
     both_ways, second = requantiser.rounding is Rounding.SHIFT_BOTH_WAYS, f"[{pointer}, #{offset + 4}]"
     if both_ways:
         asm(f"ldr {a}, {second}", f"lsls {total}, {a}")
-    # The doubling high multiply, from the four products of the halves.
     asm(f"ldrh {lower}, [{pointer}, #{offset}]", f"ldrh {upper}, [{pointer}, #{offset + 2}]")
-    asm(f"uxth {a}, {total}", f"asrs {total}, {total}, #16", f"movs {b}, {a}", f"muls {b}, {lower}")
-    asm(f"lsrs {b}, {b}, #16", f"muls {lower}, {total}", f"adds {lower}, {lower}, {b}")
-    asm(f"muls {a}, {upper}", f"uxth {b}, {lower}", f"adds {a}, {a}, {b}")
-    asm(f"muls {total}, {upper}", f"asrs {lower}, {lower}, #16", f"adds {total}, {total}, {lower}")
-    asm(f"adds {total}, {total}, {total}", f"lsrs {a}, {a}, #15", f"adcs {total}, {a}", f"ldr {a}, {second}")
+    multiply_by_halves(asm, total, spares)
+    asm(f"ldr {a}, {second}")
     low, high, above_low = requantiser.low, requantiser.high, requantiser.zero_point - requantiser.low
 
     def load_offset() -> None:
@@ -87,6 +83,16 @@ def requantise_baseline(
         asm(f"asrs {a}, {total}, #31", f"movs {total}, #{high - low}", f"bics {total}, {a}")
     asm.place(inside)
     asm.add(total, total, low)
+
+
+def multiply_by_halves(asm: Assembly, total: str, spares: Sequence[str]) -> None:
+    """The doubling high multiply. The last two of four spares hold the multiplier's halves; only the upper survives."""
+    a, b, lower, upper = spares
+    asm(f"uxth {a}, {total}", f"asrs {total}, {total}, #16", f"movs {b}, {a}", f"muls {b}, {lower}")
+    asm(f"lsrs {b}, {b}, #16", f"muls {lower}, {total}", f"adds {lower}, {lower}, {b}")
+    asm(f"muls {a}, {upper}", f"uxth {b}, {lower}", f"adds {a}, {a}, {b}")
+    asm(f"muls {total}, {upper}", f"asrs {lower}, {lower}, #16", f"adds {total}, {total}, {lower}")
+    asm(f"adds {total}, {total}, {total}", f"lsrs {a}, {a}, #15", f"adcs {total}, {a}")
 
 
 def _halve_if_huge(asm: Assembly, total: str, spare: str) -> None:
