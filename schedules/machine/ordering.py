@@ -51,7 +51,8 @@ def block_cycles(steps: tuple[Step, ...], pipeline: str, loops: bool) -> int:
 
 
 def _demands(steps: Iterable[Step], pipeline: str) -> list[Demand]:
-    return [demand_of(op, pipeline) for step in steps for op in step.ops]
+    """The end of a low-overhead loop is not issued again once the loop is running."""
+    return [demand_of(op, pipeline) for step in steps for op in step.ops if not op.named("le|letp")]
 
 
 def _after(steps: Sequence[Step], pipeline: str) -> Clock:
