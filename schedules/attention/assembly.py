@@ -7,6 +7,7 @@ from tvm import tirx
 from tvm_tiny.schedules.cores import Isa
 from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
+from tvm_tiny.schedules.thumb.baseline import writer_for
 
 PANEL = 4  # columns of the values that are transposed at a time
 _SAVED_BYTES, _SAVED_VECTOR_BYTES = 36, 64
@@ -33,7 +34,7 @@ def microkernel(
     """`write` gives the body. Its frame has these word slots, in order from sp, and one for each parameter of the
     definition. The first four parameters stay in r0 to r3 as well.
     """
-    asm, names, vectors = Assembly(isa), [parameter.name for parameter in definition.params], isa is Isa.HELIUM
+    asm, names, vectors = writer_for(isa), [parameter.name for parameter in definition.params], isa is Isa.HELIUM
     local = [*slots, *(name for name in names[:4] if name not in slots)]
     size = 4 * (len(local) | 1)  # with the nine saved registers, sp stays a multiple of 8
     passed = size + _SAVED_BYTES + _SAVED_VECTOR_BYTES * vectors

@@ -14,32 +14,36 @@ from tvm_tiny.schedules.fixed_point.requantisation import doubling_high_multiply
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
-from tvm_tiny.schedules.kernel.sizes import round_up
+from tvm_tiny.schedules.kernel.sizes import ceil_div, round_up
 
 from .assembly import PANEL, Frame, microkernel, to_next_panel
+from .helium_panel import LANES, transpose_panel
 from .kernels import ANY_SIZE, Geometry, normalised, wide
+from .variant import Workload
 
-LANES = 16
 SUMS = (("r0", "r2", "r4", "r6"), ("r8", "r10", "r12", "lr"))  # of a tile, by row and column
+_RECORD, _OUT, _LEAST, _GREATEST = "r9", "r11", "q5", "q6"
 _HIGH_LANES, _HIGH_VECTORS = 8, 4
+_LARGE_SHARE = 0.02  # of the weights, that exceed a byte in a typical row
 
 
 def record_size(geometry: Geometry) -> int:
     return geometry.padded_keys // 2 + round_up(geometry.width, _HIGH_LANES)
 
 
-@cache
-def weigh_kernel(geometry: Geometry) -> Microkernel:
+def weigh_kernel(geometry: Geometry, work: Workload) -> Microkernel:
     slots = [f"high_bytes_{index}" for index in range(4)]
-    return microkernel("attention_weigh", _weigh_definition(geometry), Isa.HELIUM, partial(_weigh, geometry), *slots)
+    return microkernel(
+        "attention_weigh", _weigh_definition(geometry), Isa.HELIUM, partial(_weigh, geometry, work), *slots
+    )
+
+
+def mix_kernel(geometry: Geometry, work: Workload) -> Microkernel:
+    slots = [*(f"sum_{index}" for index in range(8)), "panel", "turns", "row_factors", "rows_left", "high", "column"]
+    return microkernel("attention_mix", _mix_definition(geometry), Isa.HELIUM, partial(_mix, geometry, work), *slots)
 
 
 @cache
-def mix_kernel(geometry: Geometry) -> Microkernel:
-    slots = [*(f"sum_{index}" for index in range(8)), "panel", "turns", "row_factors", "rows_left", "high", "column"]
-    return microkernel("attention_mix", _mix_definition(geometry), Isa.HELIUM, partial(_mix, geometry), *slots)
-
-
 def _weigh_definition(geometry: Geometry) -> tirx.PrimFunc:
     high = geometry.padded_keys // 2
 
@@ -69,6 +73,7 @@ def _weigh_definition(geometry: Geometry) -> tirx.PrimFunc:
     return definition
 
 
+@cache
 def _mix_definition(geometry: Geometry) -> tirx.PrimFunc:
     high, size = geometry.padded_keys // 2, record_size(geometry)
 
@@ -95,7 +100,7 @@ def _mix_definition(geometry: Geometry) -> tirx.PrimFunc:
     return definition
 
 
-def _weigh(geometry: Geometry, asm: Assembly, frame: Frame) -> None:
+def _weigh(geometry: Geometry, work: Workload, asm: Assembly, frame: Frame) -> None:
     """Each high byte that is not zero leaves a pair of uint16 (key, byte) where the exponentials were."""
     cursor, pairs_end, multiplier, record, listed, lanes, low_total, high_total = (
         "r0", "r1", "r2", "r3", "r4", "r5", "r6", "r8",
@@ -103,7 +108,8 @@ def _weigh(geometry: Geometry, asm: Assembly, frame: Frame) -> None:
     frame.load(r4="listed")
     asm(f"add r1, #{LANES - 1}", "lsr lr, r1, #4", f"mov {pairs_end}, {cursor}")
     asm(f"movs {low_total}, #0", f"mov {high_total}, #0", "mov r11, #1")
-    with asm.countdown("lr"):
+    large_weights = _LARGE_SHARE * work.trips(1)
+    with asm.countdown("lr", work.trips(LANES)):
         small = asm.label()
         asm(*(f"vld4{part}.32 {{q0, q1, q2, q3}}, [{cursor}]{'!' * (part == 3)}" for part in range(4)))
         asm(*(f"vqrdmulh.s32 q{index}, q{index}, {multiplier}" for index in range(4)))
@@ -111,11 +117,17 @@ def _weigh(geometry: Geometry, asm: Assembly, frame: Frame) -> None:
         asm("vshrnb.i16 q2, q0, #8", "vshrnt.i16 q2, q1, #8 @ high bytes", "vmovnt.i16 q0, q1 @ low bytes")
         asm(f"vstrb.8 q0, [{record}], #16", f"vaddva.u8 {low_total}, q0")
         asm("vcmp.i8 ne, q2, zr", f"vmrs {lanes}, p0", f"cbz {lanes}, {small}")
-        asm("vstrb.8 q2, [sp]", f"vaddva.u8 {high_total}, q2")
-        large = asm.place(asm.label())
-        asm(f"clz r7, {lanes}", "rsb r7, r7, #31", "ldrb r9, [sp, r7]", f"ldrh r10, [{listed}, r7, lsl #1]")
-        asm("orr r9, r10, r9, lsl #16", f"str r9, [{pairs_end}], #4", "lsl r9, r11, r7", f"bics {lanes}, {lanes}, r9")
-        asm(f"bne {large}")
+        with asm.repeated(large_weights / work.trips(LANES)):
+            asm("vstrb.8 q2, [sp]", f"vaddva.u8 {high_total}, q2")
+            large = asm.place(asm.label())
+            asm(f"clz r7, {lanes}", "rsb r7, r7, #31", "ldrb r9, [sp, r7]", f"ldrh r10, [{listed}, r7, lsl #1]")
+            asm(
+                "orr r9, r10, r9, lsl #16",
+                f"str r9, [{pairs_end}], #4",
+                "lsl r9, r11, r7",
+                f"bics {lanes}, {lanes}, r9",
+            )
+            asm(f"bne {large}")
         asm.place(small)
         asm(f"add {listed}, #32")
     frame.load(r0="offset", r2="zero_point")
@@ -134,7 +146,7 @@ def _weigh(geometry: Geometry, asm: Assembly, frame: Frame) -> None:
         if tail:
             asm(f"movs r0, #{tail}", "vctp.16 r0")
         asm(*(f"vmov.i32 {total}, #0" for total in sums), f"mov r0, {pairs}", f"wls lr, {pair_count}, {done}")
-        with asm.countdown("lr"):
+        with asm.countdown("lr", large_weights):
             asm("ldrh r2, [r0], #2", "ldrh r7, [r0], #2", f"mla r2, r2, {stride}, {values}")
             for index, total in enumerate(sums):
                 source = f"q4, [r2, #{_HIGH_LANES * index}]"
@@ -151,82 +163,68 @@ def _weigh(geometry: Geometry, asm: Assembly, frame: Frame) -> None:
         sum_columns(rest)
 
 
-def _mix(geometry: Geometry, asm: Assembly, frame: Frame) -> None:
+def _mix(geometry: Geometry, work: Workload, asm: Assembly, frame: Frame) -> None:
     """Two queries by a panel of four columns. For sixteen keys, the panel holds a vector for each column."""
-    record_bytes, least, greatest = 2 * record_size(geometry), "q5", "q6"
     frame.load(r4="scratch")
-    asm("sub r3, #1", "lsr r3, r3, #4", "movs r0, #0", "vmov.i8 q7, #128")
-    asm(f"vmvn.i32 {least}, #127", f"vmov.i32 {greatest}, #127")
+    asm("sub r3, #1", "lsr r3, r3, #4", "movs r0, #0")
     frame.store(r4="panel", r3="turns")
     next_panel = asm.place(asm.label())
-    frame.store(r0="column")
-    _transpose_panel(geometry, asm, frame)
+    with asm.repeated(ceil_div(geometry.width, PANEL)):
+        frame.store(r0="column")
+        transpose_panel(geometry, work, asm, frame)
+        frame.load(r9="records", r0="factors", r11="y", r2="column", r3="rows")
+        asm(f"vmvn.i32 {_LEAST}, #127", f"add {_OUT}, r2", "add r2, r2", f"vmov.i32 {_GREATEST}, #127")
+        asm.add("r2", "r2", geometry.padded_keys)
+        frame.store(r0="row_factors", r3="rows_left", r2="high")
+        next_rows = asm.place(asm.label())
+        with asm.repeated(work.pairs / len(work.blocks)):
+            _sum_tile(geometry, work, asm, frame)
+            _store_tile(geometry, next_rows, asm, frame)
+        to_next_panel(asm, frame, geometry.width, next_panel)
 
-    weights, panel, turns, record, out = ("r1", "r3"), "r5", "r7", "r9", "r11"
-    frame.load(r9="records", r0="factors", r11="y", r2="column", r3="rows")
-    asm(f"add {out}, r2", "add r2, r2")
-    asm.add("r2", "r2", geometry.padded_keys)
-    frame.store(r0="row_factors", r3="rows_left", r2="high")
 
-    def step(mnemonic: str) -> None:
+def _sum_tile(geometry: Geometry, work: Workload, asm: Assembly, frame: Frame) -> None:
+    """Each step ends by loading the next one's first operands: after the last, a record's sums and spare scratch."""
+    weights, panel, turns = ("r1", "r3"), "r5", "r7"
+
+    def step(mnemonic: str = "vmladava") -> None:
         for column in range(PANEL):
-            vector = f"q{2 + column % 2}"
-            asm(f"vldrb.8 {vector}, [{panel}], #16")
+            asm(f"vldrb.8 q{3 - column % 2}, [{panel}], #16")
             for row, pointer in enumerate(weights):
-                if column == 0:
-                    asm(f"vldrb.8 q{row}, [{pointer}], #16")
-                asm(f"{mnemonic}.u8 {SUMS[row][column]}, q{row}, {vector}")
+                asm(f"{mnemonic}.u8 {SUMS[row][column]}, q{row}, q{2 + column % 2}")
+                asm(*[f"vldrb.8 q{row}, [{pointer}], #16"] * (column == PANEL - 1))
 
-    next_rows, even, summed, panel_done = asm.place(asm.label()), asm.label(), asm.label(), asm.label()
-    asm(f"ldrd {panel}, {turns}, {frame['panel']} @ panel, turns after the first", f"mov {weights[0]}, {record}")
-    asm.add(weights[1], record, record_bytes)
+    asm(f"ldrd {panel}, {turns}, {frame['panel']} @ panel, turns after the first", f"mov {weights[0]}, {_RECORD}")
+    asm.add(weights[1], _RECORD, 2 * record_size(geometry))
+    asm(f"vldrb.8 q2, [{panel}], #16", *(f"vldrb.8 q{row}, [{pointer}], #16" for row, pointer in enumerate(weights)))
     step("vmladav")
-    asm(f"lsrs {turns}, {turns}, #1", f"bcc {even}")
-    step("vmladava")
-    asm.place(even)
-    asm(f"beq {summed}")
-    top = asm.place(asm.label())
-    step("vmladava")
-    step("vmladava")
-    asm(f"subs {turns}, #1", f"bne {top}")
-    asm.place(summed)
+    for steps in (each for each in (1, 2, 4) if each * LANES < geometry.padded_keys):
+        beyond, runs = asm.label(), work.mean(partial(_runs_of, steps))
+        asm(*([f"lsrs {turns}, {turns}, #1", f"bcc {beyond}"] if steps < 4 else [f"beq {beyond}"]))
+        with asm.repeated(runs) if steps < 4 else asm.countdown(turns, runs):
+            for _ in range(steps):
+                step()
+        asm.place(beyond)
 
-    factors, rows_left, high, zero_point, byte = "r0", "r2", "r4", "r6", "r8"
+
+def _runs_of(steps: int, keys: int) -> int:
+    """The two low bits of the count of further steps ask for one step and for two. The rest come in fours."""
+    runs = (keys - 1) // LANES // steps
+    return runs % 2 if steps < 4 else runs
+
+
+def _store_tile(geometry: Geometry, next_rows: str, asm: Assembly, frame: Frame) -> None:
+    factors, rows_left, high, zero_point, byte, done = "r0", "r2", "r4", "r6", "r8", asm.label()
     asm(f"stm sp, {{{', '.join(SUMS[0] + SUMS[1])}}}", f"ldrd {factors}, {rows_left}, {frame['row_factors']}")
     frame.load(r4="high", r6="zero_point")
     asm(f"mov {byte}, #256")
     for row in range(2):
-        asm(f"vldrw.32 q0, [sp, #{16 * row}]", f"add r1, {record}, {high}", "vldrh.s32 q1, [r1]")
+        asm(f"vldrw.32 q0, [sp, #{16 * row}]", f"add r1, {_RECORD}, {high}", "vldrh.s32 q1, [r1]")
         asm(f"ldrd r3, r5, [{factors}], #8", f"vmla.s32 q0, q1, {byte}", "vadd.i32 q0, q0, r3")
         asm("vqrdmulh.s32 q0, q0, r5", f"vadd.i32 q0, q0, {zero_point}")
-        asm(f"vmax.s32 q0, q0, {least}", f"vmin.s32 q0, q0, {greatest}", f"mov r1, {out}", "vstrb.32 q0, [r1]")
-        asm.add(out, out, geometry.output_stride)
-        asm.add(record, record, record_bytes)
-        asm(f"subs {rows_left}, #1")
-        if row == 0:
-            asm(f"beq {panel_done}")
+        asm(f"vmax.s32 q0, q0, {_LEAST}", f"vmin.s32 q0, q0, {_GREATEST}", f"mov r1, {_OUT}", "vstrb.32 q0, [r1]")
+        asm.add(_OUT, _OUT, geometry.output_stride)
+        asm.add(_RECORD, _RECORD, 2 * record_size(geometry))
+        asm(f"subs {rows_left}, #1", *[f"beq {done}"] * (row == 0))
     asm(f"strd {factors}, {rows_left}, {frame['row_factors']}", f"bne {next_rows}")
-    asm.place(panel_done)
-    to_next_panel(asm, frame, geometry.width, next_panel)
-
-
-def _transpose_panel(geometry: Geometry, asm: Assembly, frame: Frame) -> None:
-    """For the column in r0. It gathers with 16-bit offsets where they reach every key."""
-    columns, listed, panel, stride, sign = ("r0", "r1", "r2", "r3"), "r4", "r5", "r6", "q7"
-    frame.load(r1="values", r4="listed", r5="panel", lr="turns")
-    asm("add r0, r1", *(f"add r{index}, r0, #{index}" for index in range(1, PANEL)), "add lr, lr, #1")
-    asm.move(stride, geometry.value_stride)
-    is_near = 0 <= (geometry.keys - 1) * geometry.value_stride < 2**16
-    with asm.countdown("lr"):
-        if is_near:
-            asm(f"vld20.16 {{q0, q1}}, [{listed}]", f"vld21.16 {{q0, q1}}, [{listed}]!")
-            asm(f"vmul.i16 q0, q0, {stride}", f"vmul.i16 q1, q1, {stride}")
-            for column in columns:
-                asm(f"vldrb.u16 q2, [{column}, q0]", f"vldrb.u16 q3, [{column}, q1]", "vmovnt.i16 q2, q3")
-                asm(f"veor q2, q2, {sign}", f"vstrb.8 q2, [{panel}], #16")
-        else:
-            for index in range(4):
-                asm(f"vldrh.u32 q{index}, [{listed}], #8", f"vmul.i32 q{index}, q{index}, {stride}")
-            for column in columns:
-                for index in range(4):
-                    asm(f"vldrb.u32 q4, [{column}, q{index}]", f"veor q4, q4, {sign}", f"vstrb.32 q4, [{panel}], #4")
+    asm.place(done)

@@ -5,15 +5,12 @@ keys that may be read, and a row of logits has room for KEY_GRANULE more, which 
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from tvm import ir, tirx
 
 from tvm_tiny.schedules.fixed_point.requantisation import doubling_high_multiply, saturate
 from tvm_tiny.schedules.kernel import script as T
-from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.sizes import round_up
 
 from .mask import MASKED
@@ -45,41 +42,6 @@ class Geometry:
     @property
     def logit_stride(self) -> int:
         return self.padded_keys + KEY_GRANULE
-
-
-class AttentionKernels(NamedTuple):
-    products: Microkernel
-    exponentials: Microkernel
-    weigh: Microkernel
-    mix: Microkernel
-
-
-@dataclass(frozen=True, eq=False)
-class Variant:
-    """One set of microkernels, with its scratch in 16-bit words and its cost in instructions."""
-
-    name: str
-    kernels: Callable[[], AttentionKernels]
-    product_scratch: int
-    record_size: int  # of what `weigh` leaves for `mix` about one query
-    per_element: float  # a query and a key
-    per_query: float
-    per_block_key: float = 0  # a block of queries and a key
-    granule: int = 1  # keys are computed in multiples of this
-
-
-def portable_variant(geometry: Geometry) -> Variant:
-    def kernels() -> AttentionKernels:
-        return AttentionKernels(
-            Microkernel("attention_products", products(geometry)),
-            Microkernel("attention_exponentials", exponentials(geometry)),
-            Microkernel("attention_weigh", weigh()),
-            Microkernel("attention_mix", mix(geometry)),
-        )
-
-    depth, width = geometry.depth, geometry.width
-    per_element, per_query = 2.6 * depth + 2.9 * width + 40, 250 + 8 * depth + 15 * width
-    return Variant("portable", kernels, 2 * depth, geometry.padded_keys, per_element, per_query)
 
 
 def wide(value: ir.Expr) -> ir.Expr:

@@ -11,13 +11,17 @@ from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.sizes import round_up
+from tvm_tiny.schedules.machine.pipelines import PIPELINES
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
-from . import dsp, helium
-from .kernels import KEY_GRANULE, Geometry, Variant, portable_variant, shifted, wide
-from .mask import KeySelector, MaskReader, common_band
+from . import dsp, helium, thumb
+from .assembly import PANEL
+from .cost import head_cost
+from .kernels import KEY_GRANULE, Geometry, shifted, wide
+from .mask import KeySelector, MaskReader, common_band, mask_views
 from .numerics import Numerics, Softmax, choose_numerics
 from .rows import RowScaler, ScoreRounder
+from .variant import Variant, Workload, portable_variant
 from .view import Index, Matrices, Parameters, View
 
 _BLOCK_ROWS = (2, 4, 8, 12, 14, 16, 20, 24, 32)
@@ -59,16 +63,17 @@ class Attention(Operator):
             self.keys, self.depth, self.width, key_stride, value_stride, self.result.row_stride,
             numerics.product_shift, numerics.exponent_shift, numerics.table_bits,
         )  # fmt: skip
+        copies = sum(6 * shape[0] * shape[1] for _, shape in self.operands() if shape)
         for variant in _variants(geometry, core):
             for block in sorted({min(block, round_up(self.rows, 2)) for block in _BLOCK_ROWS}):
+                work = self._workload(block)
                 scratch = 2 * (block * (variant.record_size + 4) + variant.product_scratch) + 10 * geometry.logit_stride
-                if block > 2 and (
-                    not variant.per_block_key or scratch > max(_SCRATCH_BYTES, _SCRATCH_BYTES_A_KEY * self.keys)
-                ):
+                shares_work = variant.transposes or (variant.sums_keys and work.keys_vary)
+                if block > 2 and (not shares_work or scratch > max(_SCRATCH_BYTES, _SCRATCH_BYTES_A_KEY * self.keys)):
                     break
-                build = functools.partial(_build, self, numerics, geometry, variant, block)
-                name = f"attention {variant.name}, {block} rows"
-                yield Candidate(name, self._cost(variant, block), build, build_prefix=build)
+                build = functools.partial(_build, self, numerics, geometry, variant, work, block)
+                cost = self.heads * (head_cost(variant, geometry, self.softmax, work, core) + copies)
+                yield Candidate(f"attention {variant.name}, {block} rows", cost, build, build_prefix=build)
 
     def operands(self) -> list[tuple[View, tuple[int, int] | None]]:
         """The views that the microkernels get. One whose rows are not contiguous is of a copy with the given shape."""
@@ -80,25 +85,21 @@ class Attention(Operator):
             for view, shape in zip(self.views, shapes, strict=True)
         ]
 
-    def _cost(self, variant: Variant, block: int) -> float:
-        """As if no flag masked anything."""
-        softmax = self.softmax
-        low, high = common_band(() if softmax.masked_rounding else softmax.mask, self.rows, self.keys)
-        per_element = variant.per_element + 18 * bool(softmax.score_rounding) + 40 * bool(softmax.masked_rounding)
-        total = self.rows * variant.per_query + sum(6 * shape[0] * shape[1] for _, shape in self.operands() if shape)
-        for first in range(0, self.rows, block):
-            rows = min(block, self.rows - first)
-            keys = round_up(max(min(first + rows + high, self.keys) - max(first + low, 0), 1), variant.granule)
-            total += keys * (round_up(rows, 2) * per_element + variant.per_block_key)
-        return self.heads * total
+    def _workload(self, block: int) -> Workload:
+        mask = () if self.softmax.masked_rounding else self.softmax.mask
+        low, high = band = common_band(mask, self.rows, self.keys)
+        spans = [(first, min(first + block, self.rows)) for first in range(0, self.rows, block)]
+        blocks = tuple((end - first, max(min(end + high, self.keys) - max(first + low, 0), 1)) for first, end in spans)
+        return Workload(blocks, band != (1 - self.rows, self.keys - 1) or any(x.row_stride for x in mask_views(mask)))
 
 
 def _variants(geometry: Geometry, core: Core) -> list[Variant]:
-    if core.isa is Isa.HELIUM and helium.supports(geometry):
-        return [helium.variant(geometry)]
-    if core.isa is Isa.DSP and dsp.supports(geometry):
-        return [dsp.variant(geometry, unroll) for unroll in (8, 4, 2)]
-    return [portable_variant(geometry)]
+    isa = core.assembly_isa
+    if geometry.width < PANEL or isa is Isa.PORTABLE or (isa is Isa.DSP and not dsp.supports(geometry)):
+        return [portable_variant(geometry)]
+    if isa is Isa.DSP:
+        return [dsp.variant(geometry, unroll, PIPELINES[core.pipeline].splits_loads) for unroll in (8, 4, 2)]
+    return [helium.variant(geometry) if isa is Isa.HELIUM else thumb.variant(isa, geometry)]
 
 
 @T.inline
@@ -108,10 +109,10 @@ def _copy_head(source: Matrices, head: Index, copy: ir.Var, shape: tuple[int, in
 
 
 def _build(
-    attention: Attention, numerics: Numerics, geometry: Geometry, variant: Variant, block: int,
+    attention: Attention, numerics: Numerics, geometry: Geometry, variant: Variant, work: Workload, block: int,
     needed: ir.Expr | None = None,
 ) -> Kernel:  # fmt: skip
-    kernels = variant.kernels()
+    kernels = variant.kernels(work)
     softmax, query_count, key_count = attention.softmax, attention.rows, attention.keys
     query_zero, key_zero, value_zero = (quantisation.zero_point for quantisation in attention.quantisations)
     parameters = Parameters(attention.inputs)
@@ -123,7 +124,6 @@ def _build(
     rounder, scaler = ScoreRounder(softmax, numerics, reader, parameters), RowScaler(softmax, numerics, parameters)
     # A rounding after the mask may saturate, and so give masked keys a weight.
     skips_keys = bool(softmax.mask) and not softmax.masked_rounding
-    keys_vary = skips_keys and reader.varies
     selector = KeySelector(reader, key_count, numerics.reach, numerics.unit)
     end = query_count if needed is None else needed
 
@@ -133,7 +133,7 @@ def _build(
 
     @T.prim_func
     def layer() -> None:
-        listed = T.alloc_buffer((geometry.padded_keys,), "uint16")
+        listed = T.alloc_buffer((geometry.padded_keys + variant.list_room,), "uint16")
         logits = T.alloc_buffer((2 * geometry.logit_stride,), "int32")
         product_scratch = T.alloc_buffer((variant.product_scratch,), "int16")
         records = T.alloc_buffer((block * variant.record_size,), "int16")
@@ -187,7 +187,7 @@ def _build(
             while first < end:
                 rows: T.int32 = T.min(end - first, block)
                 is_new: T.int32 = 0
-                if first == 0 or keys_vary:
+                if first == 0 or work.keys_vary:
                     list_keys(head, first, rows)
                     is_new = 1
                 for row in range(rows):

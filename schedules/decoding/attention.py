@@ -9,26 +9,29 @@ from tvm import ir, tirx
 
 from tvm_tiny.schedules.attention import dsp as dsp_attention
 from tvm_tiny.schedules.attention import helium as helium_attention
-from tvm_tiny.schedules.attention.kernels import ANY_SIZE, Geometry, portable_variant, shifted, wide
+from tvm_tiny.schedules.attention import kernels as portable
+from tvm_tiny.schedules.attention import thumb as thumb_attention
+from tvm_tiny.schedules.attention.cost import row_cost
+from tvm_tiny.schedules.attention.kernels import ANY_SIZE, Geometry, shifted, wide
 from tvm_tiny.schedules.attention.mask import MASKED, MaskReader
 from tvm_tiny.schedules.attention.numerics import Numerics, Softmax, choose_numerics
 from tvm_tiny.schedules.attention.rows import RowScaler, ScoreRounder
+from tvm_tiny.schedules.attention.variant import Workload
 from tvm_tiny.schedules.attention.view import Matrices, Parameters, View
 from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
-from tvm_tiny.schedules.fixed_point.requantisation import doubling_high_multiply, saturate
+from tvm_tiny.schedules.fixed_point.requantisation import doubling_high_multiply, high_multiply_by_halves, saturate
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
-from tvm_tiny.schedules.kernel.sizes import ceil_div
+from tvm_tiny.schedules.kernel.sizes import ceil_div, round_up
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
-from . import dsp, helium
+from . import dsp, helium, thumb
 from .cache import GRANULE, Cache
 from .product import product_cost, product_kernel
 from .tiles import ROWS
 
-_SOFTMAX_COSTS = {Isa.PORTABLE: 36, Isa.DSP: 18, Isa.HELIUM: 5}  # instructions a key
-_HEAD_COST, _COLUMN_COST = 250, 16
+_HEAD_COST, _COLUMN_COST, _DEPTH_COST, _KEY_COST = 52, 17, 4, 18  # instructions
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,17 +81,23 @@ class CachedAttention(Operator):
         return choose_numerics(self.softmax, keys.context, keys.columns, self.quantisations, self.output)
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        heads, count = self.heads, self.heads.most_keys
-        depth, width = heads.keys.columns, heads.values.columns
-        per_key = _SOFTMAX_COSTS[core.isa] + 18 * bool(self.softmax.score_rounding)
-        cost = product_cost(heads.keys.tiles(core.isa), count, depth)
-        cost += product_cost(heads.values.tiles(core.isa), width, count)
-        cost += count * per_key + _HEAD_COST + _COLUMN_COST * width
-        yield Candidate(
-            f"cached_attention {core.isa.value}", heads.heads * cost, functools.partial(self._build, core.isa)
+        heads, numerics, count = self.heads, self.numerics(), self.heads.most_keys
+        assert numerics
+        width, length = heads.values.columns, round_up(count, GRANULE)
+        cost = product_cost(core, heads.keys.tiles(core.isa), ceil_div(count, ROWS))
+        cost += product_cost(core, heads.values.tiles(core.isa), ceil_div(width, ROWS), length)
+        for kernel in (_exponentials(core, numerics, count), _weigh(core.assembly_isa, length)):
+            cost += kernel.assembly.cost(core) if kernel.assembly else count * _KEY_COST
+        cost += (
+            row_cost(self.softmax, count, core)
+            + _HEAD_COST
+            + _COLUMN_COST * width * (1 + core.baseline / 2)
+            + _DEPTH_COST * heads.keys.columns
         )
+        yield Candidate(f"cached_attention {core.isa.value}", heads.heads * cost, functools.partial(self._build, core))
 
-    def _build(self, isa: Isa) -> Kernel:
+    def _build(self, core: Core) -> Kernel:
+        isa, most_keys = core.isa, self.heads.most_keys
         heads, numerics, softmax = self.heads, self.numerics(), self.softmax
         assert numerics
         depth, width, padded_depth = heads.keys.columns, heads.values.columns, heads.keys.shape[2]
@@ -102,8 +111,13 @@ class CachedAttention(Operator):
         table = parameters.constant("exponentials", numerics.table)
         rounder = ScoreRounder(softmax, numerics, MaskReader((), 1, 1, parameters), parameters)
         scaler = RowScaler(softmax, numerics, parameters)
-        score, mix = product_kernel(heads.keys.tiles(isa), is_whole=True), product_kernel(value_tiles, is_whole=False)
-        exponentiate, weigh = _exponentials(isa, numerics.exponent_shift, numerics.table_bits), _weigh(isa)
+        score = product_kernel(heads.keys.tiles(isa), ceil_div(most_keys, ROWS))
+        mix = product_kernel(value_tiles, ceil_div(width, ROWS), round_up(most_keys, GRANULE))
+        exponentiate, weigh = (
+            _exponentials(core, numerics, most_keys),
+            _weigh(core.assembly_isa, round_up(most_keys, GRANULE)),
+        )
+        high_multiply = high_multiply_by_halves if core.baseline else doubling_high_multiply
         logit_count = max(_geometry(span).logit_stride, heads.values.shape[2])
 
         @T.prim_func
@@ -148,7 +162,7 @@ class CachedAttention(Operator):
                 shift: T.int32 = total[0] * value_zero
                 multiplier: T.int32 = multipliers[1]
                 for c in range(width):
-                    y[head * width + c] = saturate(doubling_high_multiply(logits[c] - shift, multiplier) + output_zero)
+                    y[head * width + c] = saturate(high_multiply(logits[c] - shift, multiplier) + output_zero)
 
         function = tirx.PrimFunc([*parameters.inputs, *parameters.constants, y], layer.body)
         return Kernel(function, tuple(parameters.constants.values()))
@@ -158,17 +172,17 @@ def _geometry(keys: int, exponent_shift: int = 0, table_bits: int = 0) -> Geomet
     return Geometry(keys, ROWS, ROWS, ROWS, ROWS, ROWS, 0, exponent_shift, table_bits)
 
 
-@functools.cache
-def _exponentials(isa: Isa, exponent_shift: int, table_bits: int) -> Microkernel:
+def _exponentials(core: Core, numerics: Numerics, keys: int) -> Microkernel:
     """Whole-sequence attention's, which depends on nothing else of its geometry."""
-    geometry = _geometry(GRANULE, exponent_shift, table_bits)
-    if isa is Isa.HELIUM:
-        return helium_attention.variant(geometry).kernels().exponentials
-    return (dsp_attention.variant(geometry, 2) if isa is Isa.DSP else portable_variant(geometry)).kernels().exponentials
+    geometry, isa = _geometry(GRANULE, numerics.exponent_shift, numerics.table_bits), core.assembly_isa
+    if isa is Isa.PORTABLE:
+        return Microkernel("attention_exponentials", portable.exponentials(geometry))
+    simd = {Isa.DSP: dsp_attention.exponentials_kernel, Isa.HELIUM: helium_attention.exponentials_kernel}
+    return simd.get(isa, functools.partial(thumb_attention.exponentials_kernel, isa))(geometry, Workload.of_row(keys))
 
 
 @functools.cache
-def _weigh(isa: Isa) -> Microkernel:
+def _weigh(isa: Isa, keys: int) -> Microkernel:
     """From a multiple of four exponentials to their weights, and the sum of those."""
 
     @T.prim_func
@@ -186,5 +200,5 @@ def _weigh(isa: Isa) -> Microkernel:
             running += weight
         total[0] = running
 
-    body = {Isa.DSP: dsp.weigh, Isa.HELIUM: helium.weigh}.get(isa)
-    return Microkernel("cached_weights", definition, body() if body else None)
+    body = {Isa.DSP: dsp.weigh, Isa.HELIUM: helium.weigh}.get(isa, functools.partial(thumb.weigh, isa))
+    return Microkernel("cached_weights", definition, None if isa is Isa.PORTABLE else body(keys))

@@ -9,6 +9,7 @@ from tvm import ir, tirx
 
 from tvm_tiny.schedules.attention.view import Index, Parameters
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.checked_index import checked_index
@@ -16,7 +17,10 @@ from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .head_formats import HeadFormat, choose_format
 
-_LOGIT_COST, _LOOKUP_COST, _SOFT_FLOAT_COST = 8, 30, 90
+_LOOKUP_COST, _SOFT_FLOAT_COST = 30, 90
+# Cycles and instructions to turn a sum into its logit. M0 and M3 call the C library for that.
+_LOGIT_COSTS = {"m0": (366, 290), "m3": (122, 98), "m4": (15, 9.3), "m7": (12, 9.3), "m55": (12.2, 10.2)}
+_WITH_BIAS = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,8 @@ class Logits(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         stored = choose_format(self.table.weights, self.table.zero_point, core)
-        cost = stored.cost() + len(self.bias) * (_LOGIT_COST if core.fpu or not core.board else _SOFT_FLOAT_COST)
+        each = Cost(*_LOGIT_COSTS[core.pipeline], core) * (_WITH_BIAS if self.bias.any() else 1)
+        cost = len(self.bias) * each + stored.cost()
         build = functools.partial(self._build, stored)
         yield Candidate(f"logits {stored.name}", cost, build, stored.weight_format, stored.nbytes)
 

@@ -66,6 +66,7 @@ class _Tiled(HeadFormat):
     weights: np.ndarray
     zero_point: int
     tiles: Tiles
+    core: Core
 
     @classmethod
     def of(cls, weights: np.ndarray, zero_point: int, core: Core) -> "_Tiled":
@@ -73,15 +74,20 @@ class _Tiled(HeadFormat):
         is_wide = core.isa is Isa.HELIUM or (core.board is None and not nibbles)  # a host's compiler vectorises
         step = (16 if is_wide else 4) << nibbles
         vector_type = "int8" if core.isa is Isa.HELIUM else "int16"
-        return cls(weights, zero_point, Tiles(core.isa, round_up(weights.shape[1], step), step, nibbles, vector_type))
+        return cls(
+            weights, zero_point, Tiles(core.isa, round_up(weights.shape[1], step), step, nibbles, vector_type), core
+        )
 
     def __post_init__(self) -> None:
         self.weight_format = "int4" if self.tiles.nibbles else "int8"
         self.name = f"{self.weight_format} {self.tiles.isa.value}"
         self.nbytes = self.weights.size >> self.tiles.nibbles
+        self.blocks = ceil_div(len(self.weights), _TILED_BLOCK)
+        self.tiles_a_block = ceil_div(len(self.weights), ROWS) / self.blocks
 
     def cost(self) -> Estimate:
-        return product_cost(self.tiles, *self.weights.shape) + 5 * self.tiles.columns
+        around = 5 * self.tiles.columns + 15 * self.blocks + 2 * len(self.weights) * self.tiles.nibbles
+        return self.blocks * product_cost(self.core, self.tiles, self.tiles_a_block) + around
 
     def weight(self, parameters: Parameters) -> Callable[[Index, Index], ir.Expr]:
         tiles, matrix = self.tiles, parameters.constant("weights", self.tiles.pack(self.weights))
@@ -96,7 +102,7 @@ class _Tiled(HeadFormat):
         tiles, (rows, depth), zero_point = self.tiles, self.weights.shape, self.zero_point
         matrix, multiply = (
             parameters.constant("weights", tiles.pack(self.weights)),
-            product_kernel(tiles, is_whole=True),
+            product_kernel(tiles, self.tiles_a_block),
         )
         # An int8 vector cannot take the zero point off.
         is_narrow = tiles.vector_type == "int8"

@@ -7,13 +7,11 @@ from .tiles import Tiles
 
 _COPIES = 8  # of a step's code
 _SUMS = ("r4", "r6", "r8", "r10")  # VMLADAV adds only to even registers
-STEP_COSTS = {False: 9, True: 22}  # instructions for a tile's step, for bytes and for nibbles
-TILE_COST = 8
 
 
-def product(tiles: Tiles, is_whole: bool) -> Assembly:
+def product(tiles: Tiles, count: float, length: int | None) -> Assembly:
     """(vector, matrix, sums, count, length)"""
-    asm, vector, matrix, sums, count = Assembly(Isa.HELIUM), "r0", "r1", "r2", "r3"
+    asm, vector, matrix, sums, tiles_left = Assembly(Isa.HELIUM), "r0", "r1", "r2", "r3"
     cursor, row_cursor, steps = "r5", "r7", "r9"
 
     def step(source: str) -> None:
@@ -32,27 +30,27 @@ def product(tiles: Tiles, is_whole: bool) -> Assembly:
     with asm.function(vectors=tiles.nibbles):
         if tiles.nibbles:
             asm("vmov.i8 q4, #15")
-        if not is_whole:
+        if length is not None:
             asm(f"ldr {steps}, [sp, #36] @ length", f"lsr {steps}, {steps}, #3")
-        with asm.countdown(count):
+        with asm.countdown(tiles_left, count):
             asm(f"mov {cursor}, {vector}", *(f"mov {total}, #0" for total in _SUMS))
-            if is_whole:
+            if length is None:
                 asm.repeat_step("lr", tiles.columns // tiles.step, _COPIES >> tiles.nibbles, lambda: step(matrix))
             else:
                 asm(f"mov {row_cursor}, {matrix}", f"mov lr, {steps}")
-                with asm.countdown("lr"):
+                with asm.countdown("lr", length / 8):
                     step(row_cursor)
                 asm.add(matrix, matrix, tiles.tile_bytes)
             asm(f"stm {sums}!, {register_list(_SUMS)}")
     return asm
 
 
-def weigh() -> Assembly:
+def weigh(keys: int) -> Assembly:
     """(exponentials, weights, count, multiplier, total)"""
     asm, source, weights, count, multiplier, total = Assembly(Isa.HELIUM), "r0", "r1", "r2", "r3", "r4"
     with asm.function():
         asm(f"movs {total}, #0", f"lsr lr, {count}, #2")
-        with asm.countdown("lr"):
+        with asm.countdown("lr", keys / 4):
             asm(f"vldrw.32 q0, [{source}], #16", f"vqrdmulh.s32 q0, q0, {multiplier}")
             asm(f"vstrh.32 q0, [{weights}], #8", f"vaddva.s32 {total}, q0")
         asm("ldr r0, [sp, #36]", f"str {total}, [r0]")

@@ -107,6 +107,12 @@ def test_assembly_gives_the_same_bits(on_host, target):
     assert_same_bits(on_host, target, [*choices, ("(35, 49, 67, 33)", 0), ("(35, 49, 67, 33)", -1)])
 
 
+@pytest.mark.parametrize("target", ["cortex-m0", "cortex-m3"])
+def test_assembly_without_simd_gives_the_same_bits(on_host, target):
+    names = ["(2, 3, 3, 4)", "(35, 49, 67, 33)", "extremes", "sharp", "flat", "window", "rounded"]
+    assert_same_bits(on_host, target, [(name, -1) for name in names])
+
+
 @pytest.mark.parametrize(
     ("target", "options"),
     [
