@@ -99,7 +99,7 @@ class Convolution(Operator):
         gather = gather_patches(self.patches, self.linear.input_zero_point, core.assembly_isa)
         intrinsic, constants = matrix.intrinsic(), matrix.pack()
         multiply, multiply_leftover = intrinsic.microkernel(tile), intrinsic.microkernel(leftover or tile)
-        _, packed_like, _, scratch_like = multiply.definition.params
+        _, packed_like, _, scratch_like = intrinsic.row.params
 
         @T.prim_func
         def layer(

@@ -97,8 +97,9 @@ class Residual(Operator):
         depth, outputs = linear.depth, linear.outputs
         patches = self.producer.patches if isinstance(self.producer, Convolution) else None
         gather = gather_patches(patches, linear.input_zero_point, core.assembly_isa) if patches else None
-        product = functools.cache(matrix.intrinsic().microkernel)
-        _, packed_like, _, scratch_like = product(tile).definition.params
+        intrinsic = matrix.intrinsic()
+        product = functools.cache(intrinsic.microkernel)
+        _, packed_like, _, scratch_like = intrinsic.row.params
         input_bytes, gathered_bytes = (patches.input_bytes, batch * depth) if patches else (count * depth, 1)
 
         def block(buffers: tuple[ir.Var, ...], first: ir.Expr | int, size: int) -> None:
