@@ -1,5 +1,6 @@
 """Weights as runs of blocks, of which only those that are not all zero are stored."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser
 from tvm_tiny.schedules.formats.matrix import Linear
 from tvm_tiny.schedules.kernel.sizes import ceil_div
+from tvm_tiny.schedules.thumb import pairs
 
+HEADER_BYTES, _END_BYTES = 8, 10
 _LONGEST_DISTANCE = 255
 
 
@@ -25,13 +28,15 @@ class RunLengths:
     lanes: int
     distances: tuple[np.ndarray, ...]  # uint8 [count] for each output
     values: tuple[np.ndarray, ...]  # int8 [count, block] for each output
+    is_split: bool = True  # counts and distances lie apart, which keeps the rest aligned but takes a second pointer
+    is_interleaved: bool = False  # a block of four is ordered and offset as `thumb.pairs` describes
 
     @classmethod
-    def encode(cls, linear: Linear, block: int, lanes: int) -> "RunLengths":
+    def encode(cls, linear: Linear, block: int, lanes: int, **layout: bool) -> "RunLengths":
         distances, values = zip(*(_encode(row, lanes) for row in split_blocks(linear.weights, block)), strict=True)
-        return cls(linear, block, lanes, distances, values)
+        return cls(linear, block, lanes, distances, values, **layout)
 
-    @property
+    @functools.cached_property
     def counts(self) -> np.ndarray:
         return np.array([len(distances) for distances in self.distances])
 
@@ -44,32 +49,52 @@ class RunLengths:
         return int(self.counts.sum()) * (1 + self.block) + self.linear.outputs * self.count_bytes
 
     @property
-    def table_bytes(self) -> int:
-        return 0 if self.lanes == 1 else 32 * ceil_div(self.linear.outputs, 4)
+    def pads_values(self) -> bool:
+        return self.is_split and self.block == 2
+
+    @property
+    def outputs_at(self) -> int:
+        return HEADER_BYTES + (0 if self.lanes == 1 else 32 * ceil_div(self.linear.outputs, 4))
 
     @property
     def packed_bytes(self) -> int:
-        words = 8 * self.linear.outputs if self.lanes == 1 else self.table_bytes + 4 + self.count_bytes
-        return self.weight_bytes + 4 * self.linear.outputs + words
+        return self._size(self.weight_bytes + 2 * self.pads_values * int(np.sum(self.counts % 2)))
+
+    @property
+    def most_packed_bytes(self) -> int:
+        """Of any weights of this shape."""
+        return self._size(self.linear.outputs * (4 + ceil_div(self.linear.depth, self.block) * (1 + self.block)))
+
+    def _size(self, weight_bytes: int) -> int:
+        return self.outputs_at + weight_bytes + (12 if self.lanes == 1 else 4) * self.linear.outputs + _END_BYTES
 
     def pack(self, requantiser: Requantiser) -> np.ndarray:
-        """For each output, unaligned: its bias as a word, its count, and its blocks.
+        """The kernels' stream.
 
-        With one lane, each block is its distance and then its values, and the requantiser's two words follow them.
-        With more, an output's distances all come first, and the words are in a table at the very start, filled up
-        to a multiple of four outputs; a bias and a count of zero mark the end.
+        header    the output's zero point and, if split, where the counts and distances start: a word each
+        table     with several lanes, the requantiser's two words for each output, filled up to a multiple of four
+        outputs   for each: its count, its bias, each block's distance and values, and with one lane the two words
+        end       a count of zero, and room to read distances ahead
+
+        If split, the counts and distances are taken out to just before the end, and each output's values fill words.
         """
         table = requantiser.words.astype("<i4")
         parts = [] if self.lanes == 1 else [np.pad(table, ((0, -len(table) % 4), (0, 0)))]
+        apart: list[np.ndarray] = []
         for bias, distances, values, words in zip(
-            self.linear.folded_bias(), self.distances, self.values, table, strict=True
+            self.linear.folded_bias().astype("<i4"), self.distances, self.values, table, strict=True
         ):
-            parts += [bias.astype("<i4"), np.array(len(distances), f"<u{self.count_bytes}")]
-            if self.lanes == 1:
-                parts += [np.column_stack([distances.view(np.int8), values]), words]
+            count = np.array(len(distances), f"<u{self.count_bytes}")
+            stored = pairs.interleaved(values) if self.is_interleaved else values
+            if self.is_split:
+                apart += [count, distances]
+                parts += [bias, stored, np.zeros(-stored.size % 4, np.int8)]
             else:
-                parts += [distances, values]
-        return np.frombuffer(b"".join(part.tobytes() for part in parts).ljust(self.packed_bytes, b"\0"), np.int8)
+                parts += [count, bias, np.column_stack([distances.view(np.int8), stored])]
+            parts += [words] * (self.lanes == 1)
+        header = np.array([requantiser.zero_point, HEADER_BYTES + sum(part.nbytes for part in parts)], "<i4")
+        stream = b"".join(part.tobytes() for part in (header, *parts, *apart))
+        return np.frombuffer(stream.ljust(self.packed_bytes, b"\0"), np.int8)
 
 
 def split_blocks(weights: np.ndarray, block: int) -> np.ndarray:
