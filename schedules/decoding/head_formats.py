@@ -1,7 +1,6 @@
 """How the head's matrix [vocabulary, depth] is stored. A tied embedding reads its rows from the same bytes."""
 
 import abc
-import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +15,8 @@ from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantisation import Requantisation
 from tvm_tiny.schedules.formats.codebook.codebooks import Codebooks
 from tvm_tiny.schedules.formats.codebook.plane_sums import plane_sum_kernels
-from tvm_tiny.schedules.formats.codebook.subset_sums import load_sum, subset_sum_kernels
+from tvm_tiny.schedules.formats.codebook.subset_sums import subset_sum_kernels
+from tvm_tiny.schedules.formats.codebook.sum_tables import load_sum
 from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
@@ -141,8 +141,7 @@ class _Codebook(HeadFormat):
         rows = len(weights)
         unused = Requantisation(np.full(rows, 2**30, np.int32), np.full(rows, -8, np.int32), 0)
         linear = Linear(weights, np.zeros(rows, np.int64), zero_point, unused)
-        scalar = dataclasses.replace(core, isa=Isa.DSP) if core.isa is Isa.HELIUM else core
-        kernels = [*subset_sum_kernels(codebooks, linear, 1, scalar), *plane_sum_kernels(codebooks, linear, 1, scalar)]
+        kernels = [*subset_sum_kernels(codebooks, linear, 1, core), *plane_sum_kernels(codebooks, linear, 1, core)]
         return cls(min(kernels, key=lambda kernel: kernel.cost), rows) if kernels else None
 
     def __post_init__(self) -> None:

@@ -112,6 +112,8 @@ LAYERS = [
     (5, 45, 11, "int4", "shared_clip", "int4"),
     (1, 83, 5, 32, "channels", "codebook"),
     (7, 61, 47, "tensor", "shared", "codebook panels"),
+    (2, 149, 19, 64, "relu", "codebook by subset sums"),
+    (1, 70, 8, "tensor", "shared", "codebook by subset sums"),
 ]
 
 

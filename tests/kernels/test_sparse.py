@@ -63,10 +63,30 @@ def test_every_candidate_at_the_edges(target):
     check(target, cases[1::3] + cases[2::3], lambda candidates: candidates[:1])
 
 
+@pytest.mark.parametrize("target", ["cortex-m0", "cortex-m3", "cortex-m4"])
+def test_the_other_bodies_at_the_edges(target):
+    cases = [all_edge_cases()[index] for index in (0, 2, 3, 4)]
+    for _, _, linear in cases:
+        linear.weights[:, 1::2] = np.maximum(linear.weights[:, 1::2], -127)  # or it would take the portable kernel
+    check(target, cases, lambda candidates: candidates[:1])
+
+
+@pytest.mark.parametrize("target", ["cortex-m0", "cortex-m7", "cortex-m55"])
+def test_layers_of_one_shape_share_a_kernel(target):
+    symbols = set()
+    for density, zero_point in ((0.15, -9), (0.25, 20)):
+        weights = np.maximum(sparse_weights(np.random.default_rng(0), 64, 4, [density] * 8), -127)
+        requantisation = Requantisation.from_factors(np.full(8, 0.002), zero_point)
+        kernel = next(sparse_kernels(Linear(weights, np.zeros(8, int), 5, requantisation), 4, CORES[target]))
+        symbols.add(kernel.intrinsic().microkernel(4).symbol)
+    assert len(symbols) == 1
+
+
 @pytest.mark.parametrize(
     ("target", "options"),
     [
         ("cortex-m0", None),
+        ("cortex-m3", BuildOptions(flags=(*STRICT, "-DTVM_TINY_PORTABLE"))),
         ("cortex-m55", BuildOptions(flags=(*STRICT, "-DTVM_TINY_PORTABLE"))),
         ("cortex-m55", BuildOptions("clang", "-O0", STRICT)),
         ("cortex-m7", BuildOptions("clang", "-Os", STRICT)),

@@ -15,6 +15,8 @@ from .plane_sums import plane_sum_kernels
 from .subset_sums import subset_sum_kernels
 from .tiles import CodebookTiles
 
+_MOST_ROWS_BY_GATHERS = 3  # beyond this, Helium's tables are never fastest, and they are never smallest
+
 
 def codebook_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
     """Kernels that take a row at a time, and kernels that share each decoding between rows."""
@@ -30,7 +32,7 @@ def codebook_kernels(linear: Linear, rows: int, core: Core) -> Iterator[MatrixKe
         for product in tiled_products(tiles(4), 1, core):
             products = RowProducts(product, rows, core, direct_product)
             yield tiled_kernel("codebook", codebooks.description, codebooks.nbytes, linear, products)
-    else:
+    if rows <= _MOST_ROWS_BY_GATHERS or core.isa is not Isa.HELIUM:
         yield from subset_sum_kernels(codebooks, linear, rows, core)
         yield from plane_sum_kernels(codebooks, linear, rows, core)
     height, width = next(shape for shape in tile_shapes(core, coding) if shape[0] <= rows)

@@ -23,13 +23,13 @@ from tvm_tiny.schedules.thumb import pairs
 
 from . import dsp, helium
 from .codebooks import BLOCK
+from .portable_costs import portable_cost
 from .tiles import CodebookTiles
 
 _DECODERS = {Isa.DSP: dsp.decode, Isa.HELIUM: helium.decode}
-_COPIERS = {Isa.DSP: dsp_bytewise.copy_row, Isa.HELIUM: helium_bytewise.copy_row}
-_COPY_COSTS = {Isa.PORTABLE: 4, Isa.DSP: 0.7, Isa.HELIUM: 0.2}  # a byte
-_PORTABLE_DECODING_COST = 6  # a weight
-_SCRATCH_BYTES = 8192
+COPIERS = {Isa.DSP: dsp_bytewise.copy_row, Isa.HELIUM: helium_bytewise.copy_row}
+_COPY_COSTS = {Isa.DSP: 0.7, Isa.HELIUM: 0.2}  # a byte
+_SCRATCH_BYTES = 10240
 
 
 def panel_kernels(tiles: CodebookTiles, linear: Linear, rows: int, height: int, core: Core) -> Iterator[MatrixKernel]:
@@ -38,7 +38,7 @@ def panel_kernels(tiles: CodebookTiles, linear: Linear, rows: int, height: int, 
     most_lines = min(max(_SCRATCH_BYTES // tiles.depth, 36), 128)
     for lines, copies in ((most_lines, fast), (20, fast), (20, compact))[: 2 if fast == compact else 3]:
         # A kernel that widens the rows again for each panel gains more from wide ones.
-        share = 0.4 if tiles.widens_rows else 0.25
+        share = 0.35 if tiles.widens_rows else 0.25
         block = min(rows, _balanced(rows, int(lines * (1 - share)), height))
         outputs = min(tiles.outputs, _balanced(tiles.outputs, lines - block, tiles.width))
         plan = _Panels(tiles, rows, block, outputs, height, copies, core)
@@ -95,9 +95,11 @@ class _Panels:
 
     def cost(self) -> Estimate:
         tiles, decoder = self.tiles, self._decoder()
-        tile_cost = decoder.cost(self.core) if decoder else _PORTABLE_DECODING_COST * tiles.width * tiles.depth
+        by_weights = portable_cost("decoded weight", self.core) * tiles.width * tiles.depth
+        tile_cost = decoder.cost(self.core) if decoder else by_weights
+        byte_cost: Estimate = _COPY_COSTS.get(self.core.isa) or portable_cost("copied byte", self.core)
         decoding = ceil_div(self.rows, self.block) * ceil_div(tiles.outputs, tiles.width) * tile_cost
-        copying = self.copies_block * _COPY_COSTS[self.core.isa] * self.rows * tiles.depth
+        copying = self.copies_block * byte_cost * self.rows * tiles.depth
         return decoding + copying + sum(count * products.cost(self.block) for count, products in self._products)
 
     def intrinsic(self) -> RowIntrinsic:
@@ -144,7 +146,7 @@ def _copy(size: int, isa: Isa) -> Microkernel:
         for i in range(size):
             y[i] = x[i]
 
-    return Microkernel("copy_row", copy, _COPIERS[isa](size) if isa in _COPIERS else None)
+    return Microkernel("copy_row", copy, COPIERS[isa](size) if isa in COPIERS else None)
 
 
 def _decoding(tiles: CodebookTiles, outputs: int) -> tirx.PrimFunc:

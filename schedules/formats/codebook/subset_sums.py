@@ -2,19 +2,19 @@
 
 A table holds the sums of all 256 subsets of eight activations, each taken plus 128. The low bits of eight indices
 select one subset, their high bits another, and the AND of the two a third; with the sum of all, these give the four
-sums that the centroids multiply. A chunk of the depth, up to four tables, is applied to every output before the next.
+sums that the centroids multiply. A chunk of the depth, up to eight tables, is applied to every output before the next.
 
     biases      a word an output
     words       of the requantisation: a pair an output, or one pair if shared
     centroids   [groups, outputs, 4], or [4] if shared
-    planes      for each chunk, each output and each table: a byte of low bits, then a byte of high bits
-
-Scratch holds each output's sum as two halfwords, then the tables.
+    planes      for each chunk, tile of outputs, table and output: a byte of low bits, then a byte of high bits
+    slack       on Helium, room for a last tile's loads to overrun
 """
 
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 from tvm import ir, tirx
@@ -24,25 +24,30 @@ from tvm_tiny.schedules.cost import Estimate
 from tvm_tiny.schedules.fixed_point.requantiser import Requantiser, requantise
 from tvm_tiny.schedules.formats.matrix import Linear, MatrixKernel
 from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.assembly import Assembly
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.packed_stream import read_int32, read_uint8
 from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
-from tvm_tiny.schedules.kernel.sizes import ceil_div
+from tvm_tiny.schedules.kernel.sizes import ceil_div, round_up
 
 from . import dsp_subset_sums as dsp
-from .codebooks import Codebooks
+from . import helium_subset_sums as helium
+from .codebooks import BLOCK, Codebooks
+from .panels import COPIERS
+from .portable_costs import portable_cost
+from .sum_tables import ENTRIES, finishing, load_sum, starting, store_sum, table_entry, tabulation
 
-ENTRIES = 256
-# Instructions of the portable kernels: to make a table, to use one for an output, and for an output's chunk and end.
-_TABLE_COST, _LOOKUP_COST, _CHUNK_COST, _OUTPUT_COST = 1600, 15, 38, 30
-_BIAS_COST = 6
+_BODIES = {Isa.DSP: dsp, Isa.HELIUM: helium}
+_CALLS_COST = 20  # for a chunk
+_LONGEST_CHUNKS = (64, 32)  # for speed, then for size
 
 
 def subset_sum_kernels(codebooks: Codebooks, linear: Linear, rows: int, core: Core) -> Iterator[MatrixKernel]:
     if SubsetSums.cannot_overflow(linear):
         requantiser = Requantiser.plan(linear.requantisation, core)
-        for copies in (4, 1) if core.isa is Isa.DSP else (1,):
-            yield SubsetSums(codebooks, linear, requantiser, copies).kernel("subset sums", rows, core)
+        plans = [SubsetSums(codebooks, linear, requantiser, longest) for longest in _LONGEST_CHUNKS]
+        for plan in {plan.chunk: plan for plan in plans}.values():
+            yield plan.kernel("subset sums", rows, core)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,8 @@ class SubsetSums:
     codebooks: Codebooks
     linear: Linear
     requantiser: Requantiser
-    copies: int  # of the inner loop's code
+    longest: int  # of a chunk
+    _SUMMED = "subsets"
 
     @staticmethod
     def cannot_overflow(linear: Linear) -> bool:
@@ -64,16 +70,27 @@ class SubsetSums:
         )
 
     @property
-    def _has_assembly(self) -> bool:
-        return self.requantiser.isa is Isa.DSP
+    def chunk(self) -> int:
+        if self.codebooks.groups == 1:
+            return min(self.longest, self.codebooks.group)
+        return next(size for size in range(self.longest, 0, -BLOCK) if self.codebooks.group % size == 0)
 
     @property
-    def _chunk(self) -> int:
-        return 32 if self.codebooks.group % 32 == 0 or self.codebooks.groups == 1 else 16
+    def _body(self) -> ModuleType | None:
+        return _BODIES.get(self.requantiser.isa)
+
+    @property
+    def _tile(self) -> int:
+        return self._body.TILE if self._body else 1
+
+    @property
+    def _tables_at(self) -> int:
+        """In scratch, which starts with the sums. Helium stores a whole tile of those."""
+        return 2 * round_up(self.linear.outputs, self._tile if self._body is helium else 1)
 
     @property
     def _scratch_size(self) -> int:
-        return 2 * self.linear.outputs + self._chunk // 8 * ENTRIES
+        return self._tables_at + self.chunk // 8 * ENTRIES
 
     @functools.cached_property
     def _sections(self) -> list[np.ndarray]:
@@ -86,9 +103,12 @@ class SubsetSums:
             self._pack_centroids(
                 codebooks.centroids[0, 0] if codebooks.is_shared else codebooks.centroids.swapaxes(0, 1)
             ),
-            *map(
-                self._pack_chunk, np.split(planes, range(self._chunk // 8, planes.shape[1], self._chunk // 8), axis=1)
+            *(
+                tile.swapaxes(0, 1)
+                for chunk in np.split(planes, range(self.chunk // 8, planes.shape[1], self.chunk // 8), axis=1)
+                for tile in np.split(chunk, range(self._tile, len(chunk), self._tile))
             ),
+            np.zeros(32 * (self._body is helium), np.int8),
         ]
         return [np.frombuffer(section.tobytes(), np.int8) for section in sections]
 
@@ -98,32 +118,33 @@ class SubsetSums:
     def _pack_centroids(self, centroids: np.ndarray) -> np.ndarray:
         return centroids
 
-    def _pack_chunk(self, planes: np.ndarray) -> np.ndarray:
-        """From [outputs, tables, 2]."""
-        return planes
-
     def _place(self, n: ir.Expr, table: ir.Expr, tables: ir.Expr | int) -> ir.Expr:
         """Of an output's low bits in a chunk."""
-        return 2 * (n * tables + table)
+        outputs, tile = self.linear.outputs, self._tile
+        first = n // tile * tile
+        return 2 * (first * tables + table * (tirx.min(outputs - first, tile) if outputs % tile else tile) + n % tile)
 
     def _centroid(self, stream: ir.Var, at: ir.Expr, low: ir.Expr, high: ir.Expr) -> ir.Expr:
         return tirx.Cast("int32", stream[at + low + 2 * high])
 
     def row_cost(self, core: Core) -> Estimate:
-        outputs, (chunks, rest) = self.linear.outputs, divmod(self.linear.depth, self._chunk)
-        table: Estimate
-        end: Estimate
-        table, end = float(_TABLE_COST), float(outputs * _OUTPUT_COST)
-        if self._has_assembly:
-            table, end = dsp.tabulate().cost(core), dsp.finish(outputs, self.requantiser).cost(core)
-        whole = self._chunk_cost(self._chunk // 8, self.copies, core)
-        last = self._chunk_cost(ceil_div(rest, 8), 1, core) if rest else 0
-        return ceil_div(self.linear.depth, 8) * table + chunks * whole + last + outputs * _BIAS_COST + end
+        outputs, depth, body = self.linear.outputs, self.linear.depth, self._body
+        (chunks, rest), tables, calls = divmod(depth, self.chunk), ceil_div(depth, 8), ceil_div(depth, self.chunk)
+        cost = _CALLS_COST * calls + chunks * self._chunk_cost(self.chunk // 8, core)
+        cost += self._chunk_cost(ceil_div(rest, 8), core) if rest else 0
+        if not body:
+            return cost + tables * portable_cost("table", core) + outputs * portable_cost("output", core)
+        ends = COPIERS[core.isa](4 * outputs).cost(core) + body.finish(outputs, self.requantiser).cost(core)
+        return cost + ends + calls * body.tabulate(tables / calls).cost(core)
 
-    def _chunk_cost(self, tables: int, copies: int, core: Core) -> Estimate:
-        if self._has_assembly:
-            return dsp.accumulate(self.linear.outputs, tables, False, copies).cost(core)
-        return self.linear.outputs * (tables * _LOOKUP_COST + _CHUNK_COST)
+    def _chunk_cost(self, tables: int, core: Core) -> Estimate:
+        if assembly := self._accumulation_body(tables):
+            return assembly.cost(core)
+        look_up, chunk = (portable_cost(f"{self._SUMMED} of a {part}", core) for part in ("table", "chunk"))
+        return self.linear.outputs * (tables * look_up + chunk)
+
+    def _accumulation_body(self, tables: int) -> Assembly | None:
+        return self._body.accumulate(self.linear.outputs, tables, self.codebooks.is_shared) if self._body else None
 
     def intrinsic(self) -> RowIntrinsic:
         by_tables = self._by_tables()
@@ -136,7 +157,7 @@ class SubsetSums:
         return [*ends[:3], ends[-1]]
 
     def weight(self, packed: ir.Var, n: ir.Expr, k: ir.Expr) -> ir.Expr:
-        outputs, depth, chunk = self.linear.outputs, self.linear.depth, self._chunk
+        outputs, depth, chunk = self.linear.outputs, self.linear.depth, self.chunk
         _, centroids_at, planes_at, _ = self._starts
         first = k // chunk * chunk
         at = (
@@ -173,13 +194,15 @@ class SubsetSums:
         return row
 
     def _by_tables(self) -> tirx.PrimFunc:
-        outputs, depth, chunk, group = self.linear.outputs, self.linear.depth, self._chunk, self.codebooks.group
+        outputs, depth, chunk, group = self.linear.outputs, self.linear.depth, self.chunk, self.codebooks.group
         words_at, centroids_at, planes_at, size = self._starts
         chunks, rest = divmod(depth, chunk)
-        tables_at, last_at = 2 * outputs, chunks * chunk
-        tabulate, finish = self._tabulate(), self._finish()
-        accumulate = self._accumulate(chunk // 8, self.copies) if chunks else None
-        accumulate_last = self._accumulate(ceil_div(rest, 8), 1) if rest else None
+        tables_at, last_at, body, requantiser = self._tables_at, chunks * chunk, self._body, self.requantiser
+        start = starting(outputs, COPIERS[requantiser.isa](4 * outputs) if body else None)
+        tabulate = tabulation(body.tabulate() if body else None)
+        finish = finishing(outputs, requantiser, body.finish(outputs, requantiser) if body else None)
+        accumulate = self._accumulate(chunk // 8) if chunks else None
+        accumulate_last = self._accumulate(ceil_div(rest, 8)) if rest else None
 
         @T.inline
         def apply(kernel: Microkernel, packed: ir.Var, scratch: ir.Var, first: ir.Expr | int) -> None:
@@ -193,8 +216,7 @@ class SubsetSums:
             y: T.Buffer((outputs,), "int8"),
             scratch: T.Buffer((self._scratch_size,), "uint16"),
         ) -> None:
-            for n in range(outputs):
-                store_sum(scratch, n, read_int32(packed, 4 * n))
+            start(packed[0], scratch[0])
             if chunks > 0:
                 for index in range(chunks):
                     tabulate(x[index * chunk], scratch[tables_at], chunk // 8)
@@ -212,23 +234,9 @@ class SubsetSums:
 
         return row
 
-    def _tabulate(self) -> Microkernel:
-        @T.prim_func
-        def tabulate(x: T.Buffer((128,), "int8"), tables: T.Buffer((16, ENTRIES), "uint16"), count: T.int32) -> None:
-            for table in range(count):
-                tables[table, 0] = T.uint16(0)
-                for bit in range(8):
-                    value: T.int32 = T.Cast("int32", x[8 * table + bit]) + 128
-                    for low in range(1 << bit):
-                        tables[table, (1 << bit) + low] = T.Cast("uint16", T.Cast("int32", tables[table, low]) + value)
-
-        return Microkernel("tabulate_subsets", tabulate, dsp.tabulate() if self._has_assembly else None)
-
-    def _accumulate(self, tables: int, copies: int) -> Microkernel:
-        outputs, is_shared = self.linear.outputs, self.codebooks.is_shared
-
-        def entry(scratch: ir.Var, table: ir.Expr, subset: ir.Expr | int) -> ir.Expr:
-            return tirx.Cast("int32", scratch[2 * outputs + table * ENTRIES + subset])
+    def _accumulate(self, tables: int) -> Microkernel:
+        outputs, is_shared, place = self.linear.outputs, self.codebooks.is_shared, self._place
+        entry = functools.partial(table_entry, self._tables_at)
 
         def centroid(centroids: ir.Var, n: ir.Expr, index: int) -> ir.Expr:
             return tirx.Cast("int32", centroids[index if is_shared else 4 * n + index])
@@ -247,8 +255,8 @@ class SubsetSums:
                 high: T.int32 = 0
                 both: T.int32 = 0
                 for table in T.unroll(tables):
-                    low_bits: T.int32 = read_uint8(planes, 2 * (n * tables + table))
-                    high_bits: T.int32 = read_uint8(planes, 2 * (n * tables + table) + 1)
+                    low_bits: T.int32 = read_uint8(planes, place(n, table, tables))
+                    high_bits: T.int32 = read_uint8(planes, place(n, table, tables) + 1)
                     low += entry(scratch, table, low_bits)
                     high += entry(scratch, table, high_bits)
                     both += entry(scratch, table, low_bits & high_bits)
@@ -256,32 +264,4 @@ class SubsetSums:
                 total += (low - both) * centroid(centroids, n, 1) + (high - both) * centroid(centroids, n, 2)
                 store_sum(scratch, n, total + both * centroid(centroids, n, 3))
 
-        assembly = dsp.accumulate(outputs, tables, is_shared, copies) if self._has_assembly else None
-        return Microkernel("accumulate_subsets", accumulate, assembly)
-
-    def _finish(self) -> Microkernel:
-        outputs, requantiser = self.linear.outputs, self.requantiser
-        stride = 0 if requantiser.is_shared else 8
-
-        @T.prim_func
-        def finish(
-            sums: T.Buffer((2 * outputs,), "uint16"),
-            words: T.Buffer((max(stride * outputs, 8),), "int8"),
-            y: T.Buffer((outputs,), "int8"),
-        ) -> None:
-            for n in range(outputs):
-                first: T.int32 = read_int32(words, n * stride)
-                requantise(requantiser, y, n, load_sum(sums, n), first, read_int32(words, n * stride + 4))
-
-        return Microkernel("requantise_sums", finish, dsp.finish(outputs, requantiser) if self._has_assembly else None)
-
-
-def load_sum(sums: ir.Var, n: ir.Expr) -> ir.Expr:
-    return tirx.Cast("int32", sums[2 * n]) | tirx.Cast("int32", sums[2 * n + 1]) << 16
-
-
-@T.inline
-def store_sum(sums: ir.Var, n: ir.Expr, value: ir.Expr) -> None:
-    word: T.int32 = value
-    sums[2 * n] = T.Cast("uint16", word)
-    sums[2 * n + 1] = T.Cast("uint16", word >> 16)
+        return Microkernel("accumulate_subsets", accumulate, self._accumulation_body(tables))
