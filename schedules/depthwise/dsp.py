@@ -9,34 +9,34 @@ from tvm_tiny.schedules.dsp.streaming import unrolled
 from tvm_tiny.schedules.kernel.assembly import Assembly, register_list
 
 from . import weights as record
-from .dsp_products import CELLS, TAPS, multiply_block, multiply_tile
+from .dsp_products import multiply_block, multiply_tile
 from .filter import Filter
 from .plane import Plane
+from .products import CELLS, TAPS
+from .scalar_gather import scalar_gather
 from .weights import Records
 
 _REGISTERS = (*(f"r{number}" for number in range(2, 13)), "lr")  # besides the two pointers
 _TILES = (6, 4, 2)
 _UNROLLED_TAPS = 49
 _RUN_TAPS = (32, 8)  # of a one-dimensional kernel, a turn of the loop
-_UNROLLED_PIXELS = 16
 _FARTHEST_TAP, _FARTHEST_POSITION = 2**18, 2**10  # in cells, for a load's offset with and without an ADD
 
 # The frame: the requantiser's two words and zero point, then y, the tiles left in this line, the lines left, the bias.
 _Y, _TILES_LEFT, _LINES_LEFT, _BIAS, _FRAME_BYTES = 12, 16, 20, 24, 28
 
 
-def dsp_filters(plane: Plane, records: Records, core: Core) -> Iterator[Filter]:
+def dsp_filters(plane: Plane, records: Records, _core: Core) -> Iterator[Filter]:
     """Dense taps are widened into the scratch on each call."""
     if plane.tap_cells.max() > _FARTHEST_TAP or _TILES[0] * plane.minor.sweep.stride > _FARTHEST_POSITION:
         return
-    gather, length = _gather(plane), plane.positions[1]
+    gather, length = scalar_gather(plane, Isa.DSP), plane.positions[1]
     words = 0 if records.is_sparse else plane.tap_cells.size + 1
     for tile in sorted({min(tile, length) for tile in _TILES}):
         for run in [0] if records.is_sparse else _runs(plane):
             asm = _FilterWriter(plane, records, tile, run).write()
             name = f"SMLAD, {tile} at a time" + (f", loop of {run} taps" if run else "")
-            costs = asm.cost(core), gather.cost(core)
-            yield Filter(name, plane, records, plane.positions, *costs, asm, gather, words, 1)
+            yield Filter(name, plane, records, plane.positions, asm, gather, words, 1)
 
 
 def _runs(plane: Plane) -> list[int]:
@@ -44,35 +44,6 @@ def _runs(plane: Plane) -> list[int]:
     lines, length = plane.tap_cells.shape
     runs = [length] if lines > 1 else [run for run in _RUN_TAPS if length >= 2 * run]
     return [0, *runs] if lines * length <= _UNROLLED_TAPS else runs
-
-
-def _gather(plane: Plane) -> Assembly:
-    asm, values = Assembly(Isa.DSP), ("r3", "r4", "r5", "r6", "r7", "r12")
-    length, step = plane.minor.copied, plane.minor.input_step
-
-    def copy(count: int, x_advance: int, cell_advance: int) -> None:
-        moved = 0
-        for start in range(0, count, len(values)):
-            batch = list(zip(values, range(start, count), strict=False))
-            for value, pixel in batch:
-                if pixel * step - moved > 4095:
-                    asm.add("r0", "r0", pixel * step - moved)
-                    moved = pixel * step
-                asm(f"ldrsb {value}, [r0, #{pixel * step - moved}]")
-            asm(*(f"strh {value}, [r1, #{2 * pixel}]" for value, pixel in batch))
-        asm.add("r0", "r0", x_advance - moved)
-        asm.add("r1", "r1", 2 * cell_advance)
-
-    asm("push {r4-r7, lr}")
-    with asm.countdown("r2", plane.major.copied):
-        if length <= _UNROLLED_PIXELS:
-            copy(length, plane.major.input_step, plane.pitch)
-        else:
-            unrolled(asm, "lr", length, 2 * len(values), lambda count: copy(count, count * step, count))
-            asm.add("r0", "r0", plane.major.input_step - length * step)
-            asm.add("r1", "r1", 2 * (plane.pitch - length))
-    asm("pop {r4-r7, pc}")
-    return asm
 
 
 @dataclass
@@ -113,10 +84,10 @@ class _FilterWriter:
 
     def _prepare(self, tiles: int, lines: int) -> None:
         asm = self.asm
-        asm(f"ldr r4, [r1, #{record.WORDS}]", f"ldr r5, [r1, #{record.WORDS + 4}]", f"ldr r10, [r1, #{record.BIAS}]")
-        asm("mov r7, r2")
-        for register, value in (("r6", self.records.requantiser.zero_point), ("r8", tiles), ("r9", lines)):
-            asm.move(register, value)
+        asm(f"ldr r4, [r1, #{record.WORDS}]", f"ldr r5, [r1, #{record.WORDS + 4}]", "ldrsb r6, [r3]")
+        asm("ldr r10, [r1]" + f", #{record.TAPS}" * (not self.records.is_sparse) + " @ the bias", "mov r7, r2")
+        asm.move("r8", tiles)
+        asm.move("r9", lines)
         asm("stm sp, {r4-r10}")
         if self.records.is_sparse:
             return
@@ -126,7 +97,7 @@ class _FilterWriter:
                 asm("ldrsb r4, [r1], #1", "strh r4, [r2, #-2]", "strh r4, [r2], #4")
 
         taps = self.plane.tap_cells.size
-        asm(f"adds r1, #{record.TAPS}", "adds r2, r3, #4 @ each tap ends one word and starts the next")
+        asm("adds r2, r3, #4 @ each tap ends one word and starts the next")
         unrolled(asm, "r5", taps, 3 if taps % 3 == 0 else 4, widen)
         asm(f"adds {TAPS}, r3, #4")
 

@@ -5,21 +5,10 @@ an even or an odd cell, its taps pair up with aligned words of the plane.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 from tvm_tiny.schedules.kernel.assembly import Assembly
 
-CELLS, TAPS = "r0", "r1"
-
-_Word = tuple[str, int]  # a pointer, and words from it
-
-
-@dataclass(frozen=True)
-class _Product:
-    position: int
-    mnemonic: str
-    cells: _Word
-    taps: _Word
+from .products import CELLS, TAPS, Operand, Product, batches
 
 
 def multiply_tile(
@@ -46,37 +35,30 @@ def multiply_block(
             asm(f"{product.mnemonic} {total}, {held[product.cells]}, {taps[product.taps[1]]}, {total}")
 
 
-def _products(tap_cells: Sequence[int], position: int, stride: int) -> Iterator[_Product]:
+def _products(tap_cells: Sequence[int], position: int, stride: int) -> Iterator[Product]:
     tap = 0
     while tap < len(tap_cells):
         word, half = divmod(position * stride + tap_cells[tap], 2)
         has_next = tap + 1 < len(tap_cells) and tap_cells[tap + 1] == tap_cells[tap] + 1
         if has_next and not half:
-            yield _Product(position, "smlad", (CELLS, word), (TAPS, tap))
+            yield Product(position, "smlad", (CELLS, word), (TAPS, tap))
             tap += 1
         else:
             # A word that also serves a pair, if there is one; otherwise one that serves two single taps.
             ends_run = tap > 0 and (tap_cells[tap - 1] == tap_cells[tap] - 1 or tap + 1 == len(tap_cells))
             tap_half = 0 if has_next else 1 if ends_run else tap % 2
-            yield _Product(position, f"smla{'bt'[half]}{'bt'[tap_half]}", (CELLS, word), (TAPS, tap - tap_half))
+            yield Product(position, f"smla{'bt'[half]}{'bt'[tap_half]}", (CELLS, word), (TAPS, tap - tap_half))
         tap += 1
 
 
 def _instructions(
-    products: list[_Product], sums: Sequence[str], spare: Sequence[str], bias: str | None
+    products: list[Product], sums: Sequence[str], spare: Sequence[str], bias: str | None
 ) -> Iterator[str]:
-    """Loads come in batches that fill the spare registers, since consecutive loads pipeline."""
     # The bias waits in the sum that starts last.
     unstarted = list(dict.fromkeys(product.position for product in products)) if bias else []
     if bias:
         yield f"ldr {sums[unstarted[-1]]}, {bias}"
-    held: dict[_Word, str] = {}
-    while products:
-        batch, words = _batch(products, len(spare))
-        products = products[len(batch) :]
-        held = {word: register for word, register in held.items() if word in words}
-        missing = sorted(words - held.keys())
-        held |= dict(zip(missing, [register for register in spare if register not in held.values()], strict=False))
+    for missing, held, batch in batches(products, spare):
         yield from _loads(missing, held)
         for product in batch:
             total = addend = sums[product.position]
@@ -86,18 +68,7 @@ def _instructions(
             yield f"{product.mnemonic} {total}, {held[product.cells]}, {held[product.taps]}, {addend}"
 
 
-def _batch(products: list[_Product], registers: int) -> tuple[list[_Product], set[_Word]]:
-    """As many of the first products as have their operands in so many registers, and those operands."""
-    words: set[_Word] = set()
-    for count, product in enumerate(products):
-        more = words | {product.cells, product.taps}
-        if len(more) > registers:
-            return products[:count], words
-        words = more
-    return products, words
-
-
-def _loads(words: list[_Word], registers: dict[_Word, str]) -> Iterator[str]:
+def _loads(words: list[Operand], registers: dict[Operand, str]) -> Iterator[str]:
     pending = list(words)
     singles = []
     while pending:

@@ -23,19 +23,23 @@ _UNROLLED_TAPS = 7  # of a line of the kernel
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """One way to compute an output channel: (plane, record, y, scratch) for a block of the kernel's positions."""
+    """One way to compute an output channel: (plane, record, y, scratch) for a block of the kernel's positions.
+
+    The first byte of the scratch is the output's zero point.
+    """
 
     name: str
     plane: Plane
     records: Records
     block: tuple[int, int]  # positions a call, along the major and the minor axis
-    cost: Estimate  # of a call
-    gather_cost: Estimate  # of a channel
     assembly: Assembly | None = None
     gather_assembly: Assembly | None = None
     scratch_words: int = 0
     overrun: int = 0  # cells that the assembly loads beyond those it needs
-    zeroed_words: int = 0  # at the start of the scratch, before the first call
+    zeroed_words: int = 0  # after the scratch's first, before the first call
+    alignment: int = 1  # of records
+    untimed: Estimate = 0  # of a call: compiled C, or stalls that the order of the assembly does not show
+    gather_untimed: Estimate = 0  # the same, of a channel
     tile: int = 1  # positions whose sums the definition keeps at once
 
     @property
@@ -44,9 +48,10 @@ class Filter:
         lines, length = self.plane.positions
         return ceil_div(lines, self.block[0]), ceil_div(length, self.block[1])
 
-    def code_bytes(self, core: Core) -> int:
-        """Of the assembly."""
-        return self.assembly.code_bytes(core) if self.assembly else 0
+    @property
+    def padding(self) -> int:
+        """Bytes after each record."""
+        return -len(self.records.bodies[0]) % self.alignment
 
     @property
     def slack(self) -> int:
@@ -101,6 +106,7 @@ class Filter:
             bias: T.int32 = read_int32(record, BIAS)
             multiplier: T.int32 = read_int32(record, WORDS)
             shift: T.int32 = read_int32(record, WORDS + 4)
+            zero_point: T.int32 = T.Cast("int32", T.Cast("int8", scratch[0]))
             for line in range(lines):
                 for index in range(ceil_div(length, tile)):
                     position: T.int32 = T.min(index * tile, length - tile)
@@ -108,9 +114,8 @@ class Filter:
                         sums[t] = bias
                     add_products(sums, cells, record, line * line_step + position * step)
                     for t in T.unroll(tile):
-                        requantise(
-                            requantiser, y, line * y_line_step + (position + t) * y_step, sums[t], multiplier, shift
-                        )
+                        result = T.meta_var(line * y_line_step + (position + t) * y_step)
+                        requantise(requantiser, y, result, sums[t], multiplier, shift, zero_point)
 
         return apply_taps
 
@@ -128,6 +133,7 @@ def portable_filters(plane: Plane, records: Records, _core: Core) -> Iterator[Fi
         turns = records.mean_blocks if records.is_sparse else plane.tap_cells.size / taps
         # A turn of the innermost loop loads each cell once.
         cells = {t * plane.position_steps[1] + k * plane.tap_steps[1] for t in range(tile) for k in range(taps)}
-        tile_cost = turns * (taps * (tile + 1) + len(cells) + 3) + 13 * tile + 8
+        tile_cost = turns * (taps * (tile + 1) + len(cells) + 3) + 20 * tile + 8
         cost = 30 + lines * math.ceil(length / tile) * tile_cost
-        yield Filter(f"portable, {tile} at a time", plane, records, plane.positions, cost, gather_cost, tile=tile)
+        name = f"portable, {tile} at a time"
+        yield Filter(name, plane, records, plane.positions, untimed=cost, gather_untimed=gather_cost, tile=tile)

@@ -6,6 +6,7 @@ import numpy as np
 from tvm import tirx
 
 from tvm_tiny.schedules.kernel import script as T
+from tvm_tiny.schedules.kernel.sizes import round_up
 from tvm_tiny.schedules.linear.patches import Patches, Sweep
 
 
@@ -45,20 +46,26 @@ class Plane:
     major: Axis
     minor: Axis
     dtype: str
+    alignment: int  # of each line, in cells
     transposed: bool  # lines are the image's columns
 
     @classmethod
-    def of(cls, patches: Patches, outputs: int, dtype: str, transposed: bool) -> "Plane":
+    def of(cls, patches: Patches, outputs: int, dtype: str, alignment: int, transposed: bool) -> "Plane":
         vertical = Axis(patches.vertical, patches.line_bytes, patches.horizontal.positions * outputs)
         horizontal = Axis(patches.horizontal, patches.channels, outputs)
-        return cls(horizontal, vertical, dtype, True) if transposed else cls(vertical, horizontal, dtype, False)
+        major, minor = (horizontal, vertical) if transposed else (vertical, horizontal)
+        return cls(major, minor, dtype, alignment, transposed)
+
+    @property
+    def offset(self) -> int:
+        """What a cell adds to its pixel."""
+        return 128 if self.dtype == "uint8" else 0
 
     @property
     def pitch(self) -> int:
-        """Lines of int16 start on a word."""
         minor = self.minor
         cells = max(minor.sweep.before + minor.copied, minor.cells - minor.sweep.before, minor.sweep.span)
-        return cells + cells % 2 if self.dtype == "int16" else cells
+        return round_up(cells, self.alignment)
 
     @property
     def positions(self) -> tuple[int, int]:
@@ -99,7 +106,7 @@ class Plane:
 
     def gather_definition(self) -> tirx.PrimFunc:
         """Copies at least one line, from a pixel of the input to its cell. It leaves the padding alone."""
-        length, pitch, dtype = self.minor.copied, self.pitch, self.dtype
+        length, pitch, dtype, offset = self.minor.copied, self.pitch, self.dtype, self.offset
         line_step, step, cells = self.major.input_step, self.minor.input_step, self.pixel_cells
         span = (self.major.copied - 1) * line_step + (length - 1) * step + 1
 
@@ -107,6 +114,6 @@ class Plane:
         def gather(x: T.Buffer((span,), "int8"), plane: T.Buffer((cells,), dtype), lines: T.int32) -> None:
             for line in range(lines):
                 for i in range(length):
-                    plane[line * pitch + i] = T.Cast(dtype, x[line * line_step + i * step])
+                    plane[line * pitch + i] = T.Cast(dtype, T.Cast("int32", x[line * line_step + i * step]) + offset)
 
         return gather

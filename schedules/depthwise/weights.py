@@ -1,6 +1,7 @@
 """The stored forms of a depthwise convolution's weights.
 
-Each output channel has a record, with no alignment: its bias, its requantiser's two words, and then
+The input's and the output's zero point come first, so that they are no part of the code. Then each output channel has
+a record, which is aligned only for Armv6-M: its bias, its requantiser's two words, and
 - int8: its taps, in the order of their cells in the plane;
 - block-sparse: a byte that counts its blocks, and four bytes a block. A block is three taps along the kernel's width,
   filled up with zeros at the end of a row. Its first byte is the distance in cells from the first tap of the block
@@ -18,12 +19,13 @@ from tvm_tiny.schedules.formats.matrix import Linear
 
 from .plane import Plane
 
+INPUT_ZERO_POINT, OUTPUT_ZERO_POINT, RECORDS = 0, 1, 4
 BIAS, WORDS, TAPS = 0, 4, 12
 BLOCK_COUNT, BLOCKS = 12, 13
 BLOCK_TAPS, BLOCK_BYTES = 3, 4
 TAP_BYTES = (1, 3, 2)  # where a block holds each tap
 BYTE_LIMIT = 255
-_END_BYTES = 7  # after the last record, since Helium loads taps eight at a time
+_END_BYTES = 3  # after the last record, since taps may be loaded a word at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +45,20 @@ class Records:
         return sum(map(len, self.bodies))
 
     @property
+    def taps(self) -> np.ndarray:
+        """Of all channels in turn, if they are stored as int8."""
+        return np.frombuffer(b"".join(self.bodies), np.int8)
+
+    @property
     def mean_blocks(self) -> float:
         return float(np.mean([body[0] for body in self.bodies]))
 
-    def pack(self) -> np.ndarray:
-        headers = np.column_stack([self.linear.folded_bias(), self.requantiser.words]).astype("<i4")
-        records = (header.tobytes() + body for header, body in zip(headers, self.bodies, strict=True))
-        return np.frombuffer(b"".join(records) + bytes(_END_BYTES), np.int8)
+    def pack(self, plane: Plane, padding: int) -> np.ndarray:
+        """With so many bytes after each record."""
+        start = np.array([self.linear.input_zero_point, self.requantiser.zero_point, 0, 0], np.int8).tobytes()
+        headers = np.column_stack([self.linear.folded_bias(plane.offset), self.requantiser.words]).astype("<i4")
+        records = (header.tobytes() + body + bytes(padding) for header, body in zip(headers, self.bodies, strict=True))
+        return np.frombuffer(start + b"".join(records) + bytes(_END_BYTES), np.int8)
 
 
 def stored_forms(linear: Linear, requantiser: Requantiser, plane: Plane) -> Iterator[Records]:
@@ -72,6 +81,8 @@ def _block_sparse(dense: Records, cells: np.ndarray, tap_step: int) -> Records |
     order = np.argsort(starts)
     blocks = kernels.reshape(len(kernels), -1, BLOCK_TAPS)[:, order]
     is_kept: np.ndarray = np.count_nonzero(blocks, axis=2) > 0
+    if len(kernels) + BLOCK_BYTES * is_kept.sum() >= dense.weight_bytes:
+        return None
     runs = [_run_length(starts[order][kept], taps[kept]) for taps, kept in zip(blocks, is_kept, strict=True)]
     if max(map(len, runs)) > BYTE_LIMIT:
         return None

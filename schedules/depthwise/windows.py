@@ -23,15 +23,16 @@ from tvm_tiny.schedules.operator import Candidate, Kernel
 
 from . import dsp_windows as dsp
 from . import helium_windows as helium
+from . import thumb_windows as thumb
 from .window import Window
 
-_BODIES = {Isa.DSP: dsp, Isa.HELIUM: helium}
+_BODIES = {Isa.THUMB1: thumb, Isa.THUMB2: thumb, Isa.DSP: dsp, Isa.HELIUM: helium}
 _PORTABLE_GROUP = 4
 _PORTABLE_TAP_COST, _PORTABLE_OUTPUT_COST, _CALL_COST = 4, 22, 8
 
 
 def window_candidates(patches: Patches, linear: Linear, core: Core) -> Iterator[Candidate]:
-    body = _BODIES.get(core.isa)
+    body = core.body(_BODIES)
     group = body.GROUP if body else _PORTABLE_GROUP
     if patches.padded() != patches or not group <= patches.channels == linear.outputs:
         return

@@ -19,6 +19,7 @@ from tvm_tiny.schedules.fixed_point.quantisation import Quantisation
 from tvm_tiny.schedules.fixed_point.requantisation import Requantisation
 from tvm_tiny.schedules.formats.matrix import Linear
 from tvm_tiny.schedules.kernel.footprint import scratch_bytes
+from tvm_tiny.schedules.kernel.microkernel import microkernels_of
 from tvm_tiny.schedules.kernel.tir_traversal import map_accesses, sequence, shape_of
 from tvm_tiny.schedules.linear.patches import Patches, Sweep
 from tvm_tiny.schedules.operator import Kernel
@@ -134,6 +135,20 @@ def test_the_fastest_candidate_at_the_extremes(target):
     check(EXTREMES + SPARSE[2:], target, fastest=True)
 
 
+@pytest.mark.parametrize("target", ["cortex-m0plus", "cortex-m3"])
+def test_cores_without_simd(target):
+    check([*TILE_EDGES[1:], *EXTREMES[2:], *SPARSE[1::2], FEW_POSITIONS[1]], target, fastest=True)
+
+
+@pytest.mark.parametrize("target", ["cortex-m0plus", "cortex-m3", "cortex-m7", "cortex-m55"])
+def test_layers_that_differ_in_zero_points_share_their_code(target):
+    one, other = (layer(same(4, 3), same(5, 3), clamp=(zero_point, -128, 127)) for zero_point in (0, -9))
+    other = Depthwise(other.patches, dataclasses.replace(other.linear, input_zero_point=4))
+    first, second = (next(iter(each.candidates(CORES[target]))).build().function for each in (one, other))
+    assert [kernel.symbol for kernel in microkernels_of(first)] == [kernel.symbol for kernel in microkernels_of(second)]
+    assert first.script() == second.script()
+
+
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
 def test_in_place_whole_and_in_bands(target):
     banded = layer(same(69, 3, 2), same(66, 3, 2), images=2)
@@ -158,7 +173,7 @@ def test_a_larger_or_multiplied_output_is_not_in_place():
 @pytest.mark.parametrize(
     ("target", "options"),
     [
-        ("cortex-m0", BuildOptions("gcc", "-Os", STRICT)),
+        ("cortex-m0", BuildOptions("clang", "-Os", STRICT)),
         ("cortex-m4", BuildOptions("clang", "-O0", STRICT)),
         ("cortex-m55", BuildOptions("clang", "-O2", STRICT)),
         ("cortex-m7", BuildOptions(flags=(*STRICT, "-DTVM_TINY_PORTABLE"))),
