@@ -59,18 +59,24 @@ _M4_SLOW = {"tb[bh]": 2, _FLOAT_ACCUMULATES: 3, "[su]div": 7, "vdiv|vsqrt": 14}
 
 def _m7(op: Instruction) -> Timing:
     """Two issue in a cycle, but only one multiplication or store, and one operand through the shifter."""
+    if op.name == "vldr":
+        return Timing(0, units=_m7_float_load(op), early=op.address, quick=op.address)
     if op.named(_SEVERAL):
         cycles = (len(op.transfers) + 1) // 2
         return Timing(cycles, latency=cycles + 1, forwarded=1, early=op.address, quick=op.address, late=op.sources)
     if op.loads or op.stores:
-        unit, is_word = "multiplier" if op.stores else "load", op.named("v?ldr")
+        unit, is_word = "multiplier" if op.stores else "load", op.name == "ldr"
         return Timing(0, False, ((unit, 1),), 2, is_word, op.address[:1], op.address, op.sources)
     if op.named("[su]div|vdiv|vsqrt"):
         return Timing(cycles := 15 if op.name[0] == "v" else 7, latency=cycles)
-    if op.named(_FLOAT_ACCUMULATES):
-        return Timing(0, True, (("float", 1),), 5, 2, op.results)
+    if op.named(_FLOAT_ACCUMULATES):  # it pairs with no load of a float, and needs its sum three cycles after the last
+        latency = 5 if op.name[1] == "f" else 6
+        units = ("float", 1), ("transfer", 0), ("+accumulator", 1), ("+adder", 4)
+        return Timing(0, False, units, latency, latency - 3, op.results)
+    if op.named("vmov|vmrs"):
+        return Timing(int(len(op.results + op.sources) > 2), latency=3)
     if op.name[0] == "v":
-        return Timing(0, units=() if op.named("vmov|vmrs") else (("float", 1),), latency=3)
+        return Timing(0, units=(("float", 1), *[("adder", 0)] * op.named("vadd|vsub")), latency=3)
     if op.named(_MULTIPLIES):
         addends = op.results if len(op.results) == 2 else op.sources[2:]
         return Timing(0, units=(("multiplier", 1),), latency=2, late=addends)
@@ -80,6 +86,14 @@ def _m7(op: Instruction) -> Timing:
     if needs_shifter or (_shifts_operand(op) and not op.named(r"[su]xt\w+|movs?")):
         return Timing(0, leads, (("shifter", 1),), latency, early=op.sources[-1:])
     return Timing(0, leads, latency=latency, quick=op.sources)
+
+
+def _m7_float_load(op: Instruction) -> tuple[tuple[str, int], ...]:
+    """Two pair if one word is even and the other odd, which is certain only if they share a pointer."""
+    base, offset = op.address[0], re.search(r"#(-?\d+)", op.operands)
+    others = ((f"+through r{number}", 1) for number in range(13) if f"r{number}" != base)
+    bank = int(offset[1]) // 4 % 2 if offset else 0
+    return (f"bank {bank}", 1), (f"through {base}", 0), ("accumulator", 0), ("+transfer", 1), *others
 
 
 def _m55(op: Instruction) -> Timing:
