@@ -1,6 +1,7 @@
 """Prints TIR functions as C functions."""
 
 import math
+import re
 from dataclasses import dataclass
 
 from tvm import ir, tirx
@@ -49,18 +50,26 @@ def print_microkernel(kernel: Microkernel, core: Core, support: Support) -> tupl
     if kernel.assembly is None:
         return portable, twin
     parameters = ", ".join(f"{parameter} TVMGEN_UNUSED" for parameter in twin.parameters)
+    needs_floats = any(".f32" in line.text for line in kernel.assembly.written())
     lines = [
-        f"#ifdef TVMGEN_{kernel.assembly.isa.name}",
+        f"#ifdef TVMGEN_{kernel.assembly.isa.name}{'_FLOAT' * needs_floats}",
         f"TVMGEN_NAKED void {kernel.symbol}({parameters}) {{",
         "  __asm__(",
         *(['    ".syntax unified\\n"'] if kernel.assembly.isa is Isa.THUMB1 else []),
     ]
     for line in kernel.assembly.lines(core):
-        instruction, _, remark = (part.strip() for part in line.partition("@"))
+        instruction, _, remark = (part.strip() for part in _encoded(line).partition("@"))
         indent = "" if instruction.endswith(":") else "  "
         parts = [f'"{indent}{instruction}\\n"' if instruction else "", comment(remark) if remark else ""]
         lines.append("    " + " ".join(filter(None, parts)))
     return "\n".join([*lines, "  );", "}", "#else", portable, "#endif"]), twin
+
+
+def _encoded(line: str) -> str:
+    """GNU as 2.40 silently takes the wrong registers for Helium's conversions from FP16, so they go as numbers."""
+    if not (found := re.fullmatch(r"vcvt([bt])\.f32\.f16 q(\d), q(\d)", line)):
+        return line
+    return f".inst.w {0xFE3F0E01 | int(found[2]) << 13 | (found[1] == 't') << 12 | int(found[3]) << 1:#x} @ {line}"
 
 
 def _owners(function: tirx.PrimFunc) -> dict[ir.Var, ir.Var]:

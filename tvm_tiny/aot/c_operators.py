@@ -63,6 +63,12 @@ _PRELUDE = """#include <math.h>
 #define TVMGEN_HELIUM
 #endif
 #endif
+#if defined(TVMGEN_DSP) && defined(__ARM_FP) && (__ARM_FP & 4)
+#define TVMGEN_DSP_FLOAT
+#if defined(TVMGEN_HELIUM) && (__ARM_FEATURE_MVE & 2)
+#define TVMGEN_HELIUM_FLOAT
+#endif
+#endif
 
 #define TVMGEN_UNUSED __attribute__((unused))
 #define TVMGEN_INLINE static inline __attribute__((always_inline, unused))
@@ -77,6 +83,14 @@ _PRELUDE = """#include <math.h>
 #define TVMGEN_BARE optimize("no-stack-protector")
 #endif
 #define TVMGEN_NAKED static __attribute__((naked, unused, no_instrument_function, TVMGEN_BARE))
+
+/* The exception to the same bits: Helium's only multiply-add on floats is fused, and products in C follow it. */
+#ifdef TVMGEN_HELIUM_FLOAT
+#define TVMGEN_MULTIPLY_ADD(total, a, b) \\
+  __extension__({ register float f_ = (total); __asm__("vfma.f32 %0, %1, %2" : "+t"(f_) : "t"(a), "t"(b)); f_; })
+#else
+#define TVMGEN_MULTIPLY_ADD(total, a, b) ((total) + (a) * (b))
+#endif
 
 /* Layers reuse the arena's bytes under other types, so no access may move from one layer to another. */
 #ifdef TVM_TINY_PROFILE
