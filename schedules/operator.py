@@ -34,7 +34,10 @@ class Kernel:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One way to compute an operator. All of an operator's candidates, on all cores, give the same bits."""
+    """One way to compute an operator. All of an operator's candidates, on all cores, give the same bits.
+
+    Only sums of products of floats differ, on Helium, which fuses them and takes subnormal numbers for zero.
+    """
 
     name: str  # for the report
     cost: Estimate  # of the whole layer; a plain number counts instructions of compiled C

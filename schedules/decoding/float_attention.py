@@ -1,19 +1,20 @@
 """One position's attention over a float32 cache."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tvm import tirx
 
 from tvm_tiny.schedules.cores import Core
-from tvm_tiny.schedules.floating.softmax import EXPONENTIAL_COST, exponentials
-from tvm_tiny.schedules.floating.tile import Finish, Tile
+from tvm_tiny.schedules.floating.softmax import exponentials, exponentials_cost
+from tvm_tiny.schedules.floating.tile import Finish, Tile, tile_shapes
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .attention import CachedHeads
 
-_KEYS, _COLUMNS = 4, 8  # at a time
+_KEYS = 4  # at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,24 +27,26 @@ class FloatCachedAttention(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         heads, count = self.heads, self.heads.most_keys
-        scoring, mixing = self._scoring(_KEYS), self._mixing()
+        scoring, mixing = self._scoring(core, _KEYS), self._mixing(core)
         cost = scoring.cost(count, heads.keys.columns) + mixing.cost(heads.values.columns, count)
-        yield Candidate("cached_attention float", heads.heads * (cost + 50 + count * EXPONENTIAL_COST), self._build)
+        build = functools.partial(self._build, core)
+        yield Candidate("cached_attention float", heads.heads * (cost + exponentials_cost(core, count)), build)
 
-    def _scoring(self, keys: int) -> Tile:
-        return Tile(keys, 1, (self.heads.keys.columns, 1), (0, 1), (1, 0))
+    def _scoring(self, core: Core, keys: int) -> Tile:
+        depth = self.heads.keys.columns
+        return Tile(core, keys, 1, (depth, 1), (0, 1), (1, 0), depth=depth)
 
-    def _mixing(self) -> Tile:
+    def _mixing(self, core: Core) -> Tile:
         width = self.heads.values.columns
-        return Tile(min(width, _COLUMNS), 1, (1, width), (0, 1), (1, 0), Finish(has_gain=True))
+        return Tile(core, *max(tile_shapes(core, width, 1)), (1, width), (0, 1), (1, 0), Finish(has_gain=True))
 
-    def _build(self) -> Kernel:
+    def _build(self, core: Core) -> Kernel:
         heads, depth, width = self.heads, self.heads.keys.columns, self.heads.values.columns
         parameters = heads.parameters()
         (queries, keys, values), position = heads.operands(parameters), parameters.inputs[3]
         y = tirx.decl_buffer((heads.heads * width,), "float32", "y")
-        score_many, score_few = (self._scoring(keys).microkernel() for keys in (_KEYS, 1))
-        mix, exponentiate = self._mixing().microkernel(), exponentials(self.gain)
+        score_many, score_few = (self._scoring(core, keys).microkernel() for keys in (_KEYS, 1))
+        mix, exponentiate = self._mixing(core).microkernel(), exponentials(self.gain)
 
         @T.prim_func
         def layer() -> None:

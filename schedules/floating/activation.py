@@ -11,6 +11,7 @@ from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .exponential import INFINITE_POWER, LEAST_POWER, polynomial, power_of_two
+from .work import work
 
 _TANH_FACTOR = -2 * math.sqrt(2 / math.pi) / math.log(2)
 
@@ -35,7 +36,9 @@ class FloatActivation(Operator):
             return x / (1 + np.exp2(x * np.polyval(ACTIVATIONS[self.name], x * x)))
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        cost = self.size * (31 + 2 * len(ACTIVATIONS[self.name]))
+        terms = len(ACTIVATIONS[self.name])
+        each = work(core, 10, trips=1, adds=7 + terms, multiplies=6 + terms + (terms > 1), waits=16 + 2 * terms)
+        cost = self.size * (each + work(core, divisions=1, comparisons=2, conversions=2)) + 20
         yield Candidate(f"activation float {self.name}", cost, self._build)
 
     def _build(self) -> Kernel:

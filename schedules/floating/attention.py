@@ -1,6 +1,7 @@
 """Fused attention in float, a few queries at a time, so that no matrix of scores ever exists."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,15 +10,16 @@ from tvm import ir, tirx
 from tvm_tiny.schedules.attention.mask import Mask, MaskReader, common_band
 from tvm_tiny.schedules.attention.view import Index, Parameters, View
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
-from .softmax import EXPONENTIAL_COST, exponentials
-from .tile import Finish, Tile, tile_count, tile_shapes, tile_start
+from .softmax import exponentials, exponentials_cost
+from .tile import MOST_ROWS, Finish, Tile, tile_count, tile_shapes, tile_start
+from .work import work
 
 # A key that the mask lowers to _HIDDEN has no weight beside one that it leaves above _VISIBLE: no score is that large.
 _HIDDEN, _VISIBLE = -5e8, -1e8
-_MASK_TERM_COST = 10
 _LARGEST_BLOCK = 5
 
 
@@ -42,10 +44,12 @@ class FloatAttention(Operator):
     kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        for block in self._blocks():
-            scoring, _ = self._tiles(block)
-            build = functools.partial(self._build, block)
-            yield Candidate(f"attention float {block}x{scoring.rows}", self._cost(block), build, build_prefix=build)
+        widest = max(columns for _, columns in tile_shapes(core, 1, min(self.rows, _LARGEST_BLOCK)))
+        fastest = min(range(1, widest + 1), key=lambda block: self._rough_cycles(core, block))
+        for block in dict.fromkeys((fastest, 1)):
+            scoring, mixing = self._tiles(core, block)
+            build, cost = functools.partial(self._build, scoring, mixing), self._cost(scoring, mixing)
+            yield Candidate(f"attention float {block}x{scoring.rows}", cost, build, build_prefix=build)
 
     @property
     def reach(self) -> float:
@@ -54,26 +58,27 @@ class FloatAttention(Operator):
 
     @property
     def fewest_keys(self) -> int:
-        """So many are read, whatever the mask says."""
-        return max(self._tiles(block)[0].rows for block in self._blocks())
+        """So many may be read, whatever the mask says."""
+        return min(self.keys, MOST_ROWS)
 
-    def _blocks(self) -> list[int]:
-        fastest = min(range(1, min(self.rows, _LARGEST_BLOCK) + 1), key=self._cost)
-        return list(dict.fromkeys((fastest, 1)))
-
-    def _tiles(self, block: int) -> tuple[Tile, Tile]:
+    def _tiles(self, core: Core, block: int) -> tuple[Tile, Tile]:
         """For keys times queries, and for the values' columns times the weights. A tile's columns are queries."""
         queries, keys, values, result = ((view.row_stride, view.column_stride) for view in (*self.views, self.result))
-        sizes = [rows for rows, columns in tile_shapes(max(self.keys, self.width), block) if columns == block]
-        scorings = [Tile(size, block, keys, queries, (1, self.keys)) for size in sizes if size <= self.keys]
+        sizes = [rows for rows, columns in tile_shapes(core, max(self.keys, self.width), block) if columns == block]
+        scorings = [
+            Tile(core, size, block, keys, queries, (1, self.keys), depth=self.depth)
+            for size in sizes
+            if size <= self.keys
+        ]
         mixings = [
-            Tile(size, block, values[::-1], (self.keys, 1), result[::-1], Finish(has_gain=True))
+            Tile(core, size, block, values[::-1], (self.keys, 1), result[::-1], Finish(has_gain=True))
             for size in sizes
             if size <= self.width
         ]
+        spans = self._spans(block)
         return (
-            min(scorings, key=lambda tile: sum(tile.cost(span, self.depth) for span in self._spans(block))),
-            min(mixings, key=lambda tile: tile.cost(self.width, self.keys)),
+            min(scorings, key=lambda tile: sum(tile.rough_cycles(span, self.depth) for span in spans)),
+            min(mixings, key=lambda tile: tile.rough_cycles(self.width, self.keys)),
         )
 
     def _spans(self, block: int) -> list[int]:
@@ -82,15 +87,31 @@ class FloatAttention(Operator):
         firsts = range(0, self.rows, block)
         return [max(min(first + block + high, self.keys) - max(first + low, 0), 1) for first in firsts]
 
-    def _cost(self, block: int) -> float:
-        scoring, mixing = self._tiles(block)
-        per_score = EXPONENTIAL_COST + _MASK_TERM_COST * len(self.mask)
-        return len(self.result.starts) * sum(
-            scoring.cost(span, self.depth) + block * (50 + span * per_score) + mixing.cost(self.width, span)
+    def _rough_cycles(self, core: Core, block: int) -> float:
+        scoring, mixing = self._tiles(core, block)
+        return sum(
+            scoring.rough_cycles(span, self.depth)
+            + block * self._weighing_cost(core, span).cycles
+            + mixing.rough_cycles(self.width, span)
             for span in self._spans(block)
         )
 
-    def _build(self, block: int, needed: ir.Expr | None = None) -> Kernel:
+    def _weighing_cost(self, core: Core, span: float) -> Cost:
+        """Of turning a query's scores into weights."""
+        terms = len(self.mask)
+        return exponentials_cost(core, span) + span * work(
+            core, 6 * terms, trips=bool(terms), adds=terms, multiplies=bool(terms)
+        )
+
+    def _cost(self, scoring: Tile, mixing: Tile) -> Cost:
+        """Every block is taken to have the mean number of keys, and of tiles."""
+        block, spans = scoring.columns, self._spans(scoring.columns)
+        span, tiles = sum(spans) / len(spans), sum(tile_count(each, scoring.rows) for each in spans) / len(spans)
+        scores = scoring.cost(math.ceil(tiles) * scoring.rows, self.depth) * (tiles / math.ceil(tiles))
+        each = scores + block * self._weighing_cost(scoring.core, span) + mixing.cost(self.width, span) + 40
+        return len(self.result.starts) * len(spans) * each
+
+    def _build(self, scoring: Tile, mixing: Tile, needed: ir.Expr | None = None) -> Kernel:
         heads, query_count, key_count, depth, width = (
             len(self.result.starts),
             self.rows,
@@ -104,8 +125,7 @@ class FloatAttention(Operator):
         queries, keys, values = (parameters.matrices(view) for view in self.views)
         reader = MaskReader(self.mask, query_count, key_count, parameters)
         is_masked, is_guarded, gain, late_gain = bool(self.mask), self.is_guarded, self.gain, self.late_gain
-        scoring, mixing = self._tiles(block)
-        score, mix, fewest_keys = scoring.microkernel(), mixing.microkernel(), scoring.rows
+        score, mix, block, fewest_keys = scoring.microkernel(), mixing.microkernel(), scoring.columns, scoring.rows
         exponentiate = exponentials(late_gain if is_masked else gain * late_gain)
         distinct_rows = block if reader.varies else 1
         steps = tile_count(query_count, block) if needed is None else tirx.truncdiv(needed + (block - 1), block)

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir, tirx
 
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.packed_stream import read_uint8
 
 from .stored import Stored, narrowest
 from .tile import pointer, tile_count
+from .work import work
 
 _STEP = 4  # weights that a decoder takes at a time: whole bytes at every width
 _WIDEST_TABULATED = 4  # bits
@@ -93,12 +96,18 @@ class Coded(Stored):
         """Whether it pays to work out every code's weight at the start of each run."""
         return self.bits <= _WIDEST_TABULATED and (self._run or 0) >= 4 * 2**self.bits
 
-    @property
-    def row_cost(self) -> float:
+    def row_cost(self, core: Core) -> Cost:
+        is_scaled, is_whole = not isinstance(self, Codebook), isinstance(self, Integers)
+        level = work(core, 1, multiplies=is_scaled, conversions=is_whole, halves=self.has_halves and not is_whole)
+        group = work(core, 4, halves=self.has_halves and is_scaled)
         if self._run is None:
-            return 15 + 11 * self.depth
-        a_run, a_weight = (10 + 5 * 2**self.bits, 4.5) if self._tabulates else (12, 7)
-        return 15 + self.depth * (a_weight + a_run / self._run)
+            a_run, a_weight = work(core), level + group + work(core, 2)
+        elif self._tabulates:
+            a_run, a_weight = group + 2**self.bits * (level + work(core, 2)), work(core, 4.8)
+        else:
+            a_run, a_weight = group, level + work(core, 2.5)
+        runs = self.depth / (self._run or self.depth)
+        return work(core, 12, trips=runs + self.depth / _STEP) + runs * a_run + self.depth * a_weight
 
     def decoder(self) -> Microkernel:
         depth, bits, row_bytes, dtype = self.depth, self.bits, self._row_bytes, self.table_dtype

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tvm import ir
 
-from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.linear.patches import Patches
@@ -14,6 +14,7 @@ from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .linear import FloatLinear, MatrixProduct, matrix_products
 from .tile import buffer_for, pointer, tile_count
+from .work import work
 
 _BATCHES = (16, 4, 1)  # patches at a time
 _UNROLLED = 4
@@ -36,20 +37,22 @@ class FloatConvolution(Operator):
     def candidates(self, core: Core) -> Iterator[Candidate]:
         patches, weights = self.patches, self.linear.weights
         taps = patches.depth // patches.channels
-        gathering = patches.count * (30 + 8 * taps * self._is_padded + 2.5 * patches.depth)
+        has_vectors = core.isa is Isa.HELIUM and patches.channels >= _UNROLLED and not self.channels_first
+        moves = 20 + 6 * taps * self._is_padded + (0.75 if has_vectors else 2) * patches.depth
+        gathering = patches.count * work(core, moves, trips=patches.vertical.taps + patches.depth / _UNROLLED)
         # The largest pays only if each batch decodes the weights again.
         batches = _BATCHES if weights.is_packed else _BATCHES[1:]
         for batch in dict.fromkeys(min(batch, patches.count) for batch in batches):
-            for product in matrix_products(self.linear, batch):
-                cost = gathering + tile_count(patches.count, batch) * (product.cost + 40)
-                build = functools.partial(self._build, batch, product)
+            for product in matrix_products(self.linear, batch, core):
+                cost = gathering + tile_count(patches.count, batch) * (product.cost + 20)
+                build = functools.partial(self._build, core, batch, product)
                 yield self.linear.candidate(f"convolution float {product.name}", cost, build)
 
-    def _build(self, batch: int, product: MatrixProduct) -> Kernel:
+    def _build(self, core: Core, batch: int, product: MatrixProduct) -> Kernel:
         patches, constants, outputs = self.patches, self.linear.constants, self.linear.weights.rows
         count, depth, least = patches.count, patches.depth, product.least_rows
         size = patches.images * patches.vertical.size * patches.horizontal.size * patches.channels
-        gather, multiply = self._gather(), product.microkernel()
+        gather, multiply = self._gather(core), product.microkernel()
 
         @T.prim_func
         def convolution(
@@ -70,7 +73,7 @@ class FloatConvolution(Operator):
 
         return Kernel(convolution, constants)
 
-    def _gather(self) -> Microkernel:
+    def _gather(self, core: Core) -> Microkernel:
         """(x, patch, index) writes that patch, a group after another."""
         vertical, horizontal, channels = self.patches.vertical, self.patches.horizontal, self.patches.channels
         groups, taps = self.linear.groups, vertical.taps * horizontal.taps
@@ -78,15 +81,20 @@ class FloatConvolution(Operator):
         tap_stride, channel_stride = (1, taps) if self.channels_first else (share, 1)
         is_padded = self._is_padded
         across = T.unroll if horizontal.taps * channels <= 4 * _UNROLLED else T.serial
+        # An M7 mispredicts every branch of a loop of two trips. Helium's loops are free.
+        along = T.unroll if share < 3 * _UNROLLED and core.isa is not Isa.HELIUM else T.serial
 
         @T.inline
         def fill_tap(patch: ir.Var, tap: ir.Expr, value: Callable[[ir.Expr], ir.Expr]) -> None:
             for group in range(groups):
                 start = T.meta_var(group * taps * share + tap * tap_stride)
-                for step in range(share // _UNROLLED):
+                for step in along(share // _UNROLLED):
+                    # All are read before any is written, so that a C compiler may move them as one vector.
+                    values = T.alloc_local((_UNROLLED,), "float32")
                     for c in T.unroll(_UNROLLED):
-                        channel = T.meta_var(step * _UNROLLED + c)
-                        patch[start + channel * channel_stride] = value(group * share + channel)
+                        values[c] = value(group * share + step * _UNROLLED + c)
+                    for c in T.unroll(_UNROLLED):
+                        patch[start + (step * _UNROLLED + c) * channel_stride] = values[c]
                 for c in T.unroll(share % _UNROLLED):
                     channel = T.meta_var(share - share % _UNROLLED + c)
                     patch[start + channel * channel_stride] = value(group * share + channel)

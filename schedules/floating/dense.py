@@ -24,7 +24,7 @@ class FloatDense(Operator):
     kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        for product in matrix_products(self.linear, self.rows):
+        for product in matrix_products(self.linear, self.rows, core):
             build = functools.partial(self._build, product)
             candidate = self.linear.candidate(f"dense float {product.name}", product.cost, build)
             yield dataclasses.replace(candidate, build_prefix=build)

@@ -11,8 +11,7 @@ from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .stored import Stored
 from .tile import buffer_for
-
-_QUANTISE_COST = 14  # an element
+from .work import work
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +27,8 @@ class FloatEmbedding(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         table = self.table
-        cost = self.count * (15 + table.row_cost + _QUANTISE_COST * table.depth * bool(self.output))
+        quantising = work(core, 6, adds=1, divisions=1, comparisons=2, conversions=1) * bool(self.output)
+        cost = self.count * (15 + table.row_cost(core) + table.depth * quantising)
         yield Candidate(
             f"embedding float{table.remark}",
             cost,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import tvm_ffi
 from tvm import ir, tirx
 
-from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cores import Core, Isa
 from tvm_tiny.schedules.kernel.microkernel import Microkernel, called_microkernel
 from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
@@ -18,10 +18,11 @@ from .attention import FloatAttention
 from .dense import FloatDense
 from .depthwise import FloatDepthwise
 from .embedding import FloatEmbedding
+from .work import work
 
 # Their kernels never read their output, so it is rounded once, as a cast after them would round it.
 TAKE_HALVES = (FloatActivation, FloatAttention, FloatDense, FloatDepthwise, FloatEmbedding)
-_CONVERSION_COST = 1.15  # of the whole layer
+_SHARING = 4  # products that a tile makes of each value that it reads, roughly
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +35,12 @@ class Halves(Operator):
     kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        for each in self.operator.candidates(core):
+        reads, writes = _accesses(self.operator)
+        conversions = work(core, halves=reads * bool(self.inputs), roundings=writes * self.is_output_half)
+        # Only twins can be rewritten for halves.
+        for each in self.operator.candidates(dataclasses.replace(core, isa=Isa.PORTABLE)):
             name, build = each.name.replace("float", "FP16", 1), functools.partial(self._build, each)
-            yield dataclasses.replace(each, name=name, cost=each.cost * _CONVERSION_COST, build=build)
+            yield dataclasses.replace(each, name=name, cost=conversions + each.cost, build=build)
 
     def _build(self, candidate: Candidate) -> Kernel:
         kernel = candidate.build()
@@ -44,6 +48,25 @@ class Halves(Operator):
         function = _with_halves(kernel.function, frozenset([*self.inputs, *[output] * self.is_output_half]))
         in_place = tuple(index for index in kernel.in_place if (index in self.inputs) == self.is_output_half)
         return Kernel(function, kernel.constants, in_place)
+
+
+def _accesses(operator: Operator) -> tuple[float, int]:
+    """How many values it reads from its inputs, and how many it writes."""
+    if isinstance(operator, FloatActivation):
+        return operator.size, operator.size
+    if isinstance(operator, FloatAttention):
+        queries = len(operator.result.starts) * operator.rows
+        products = queries * operator.keys * (2 * operator.depth + operator.width)
+        return products / min(operator.rows, _SHARING), queries * operator.width
+    if isinstance(operator, FloatEmbedding):
+        return 0, operator.count * operator.table.depth
+    assert isinstance(operator, FloatDense | FloatDepthwise)
+    outputs, depth = operator.linear.weights.rows, operator.linear.weights.depth
+    if isinstance(operator, FloatDepthwise):
+        return operator.patches.count * outputs * depth, operator.patches.count * outputs
+    return operator.rows * outputs * depth / min(
+        outputs, _SHARING * (1 + (operator.rows == 1))
+    ), operator.rows * outputs
 
 
 def _with_halves(function: tirx.PrimFunc, positions: frozenset[int]) -> tirx.PrimFunc:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel
@@ -15,6 +17,7 @@ from .stored import Plain, Stored
 from .tile import Finish, Tile, pointer, tile_count, tile_shapes, tile_start, unused
 
 _SMALL_TILE = 4  # sums
+_PANEL_COST = 11  # instructions around a call
 _SPARSE_TILES = (8, 4, 2, 1)
 
 
@@ -41,7 +44,7 @@ class FloatLinear:
         """The codes, the table and `affine`."""
         return *self.weights.constants, self.affine
 
-    def candidate(self, name: str, cost: float, build: Callable[[], Kernel]) -> Candidate:
+    def candidate(self, name: str, cost: Cost, build: Callable[[], Kernel]) -> Candidate:
         return Candidate(
             name + self.weights.remark,
             cost,
@@ -57,35 +60,40 @@ class MatrixProduct:
     """One way to apply a FloatLinear. Its microkernel takes (x, codes, table, affine, y, scratch, count of rows)."""
 
     name: str
-    cost: float  # estimated instructions for a call
+    cost: Cost  # of a call
     least_rows: int
     scratch: int  # floats
     microkernel: Callable[[], Microkernel]
 
 
-def matrix_products(linear: FloatLinear, count: int) -> Iterator[MatrixProduct]:
+def matrix_products(linear: FloatLinear, count: int, core: Core) -> Iterator[MatrixProduct]:
     """For `count` rows a call: the fastest, and others with less code and scratch."""
-    weights = linear.weights
-    shapes = tile_shapes(count, weights.rows // linear.groups)
-    small = [(rows, columns) for rows, columns in shapes if rows * columns <= _SMALL_TILE]
+    weights, depth = linear.weights, linear.weights.depth
+    strides = (linear.groups * depth, 1), (depth, 1), (weights.rows, 1)
+    shapes = tile_shapes(core, count, weights.rows // linear.groups)
     # Halves can also be converted as they are read, which needs no scratch and is faster for a few rows.
     for decodes in dict.fromkeys((weights.is_packed, not isinstance(weights, Plain))):
-        for choices in (shapes, small, [(rows, columns) for rows, columns in small if columns == 1]):
-            yield min((_tiled(linear, count, *shape, decodes) for shape in choices), key=lambda product: product.cost)
+        dtype, decoding = "float32" if decodes else weights.table_dtype, weights.row_cost(core) * decodes
+        cycles = {
+            tile: _panels(linear, tile) * (tile.columns * decoding.cycles + tile.rough_cycles(count, depth))
+            for tile in (Tile(core, *shape, *strides, linear.finish, dtype, depth) for shape in shapes)
+        }
+        small = [tile for tile in cycles if tile.rows * tile.columns <= _SMALL_TILE]
+        choices = list(cycles), small, [tile for tile in small if tile.columns == 1]
+        for tile in dict.fromkeys(min(tiles, key=cycles.__getitem__) for tiles in choices):
+            cost = _panels(linear, tile) * (tile.columns * decoding + tile.cost(count, depth) + _PANEL_COST)
+            build = functools.partial(_by_panels, linear, tile, decodes)
+            scratch = tile.columns * depth if decodes else 1
+            yield MatrixProduct(f"{tile.rows}x{tile.columns}", cost, tile.rows, scratch, build)
     if isinstance(weights, Sparse):
-        for tile in (tile for tile in _SPARSE_TILES if tile <= count):
-            build = functools.partial(weights.product, tile, linear.groups, linear.finish)
-            yield MatrixProduct(f"sparse {tile}x1", weights.product_cost(tile, count, linear.finish), tile, 1, build)
+        for rows in (rows for rows in _SPARSE_TILES if rows <= count):
+            build = functools.partial(weights.product, core, rows, linear.groups, linear.finish)
+            cost = weights.product_cost(core, rows, count, linear.finish)
+            yield MatrixProduct(f"sparse {rows}x1", cost, rows, 1, build)
 
 
-def _tiled(linear: FloatLinear, count: int, rows: int, columns: int, decodes: bool) -> MatrixProduct:
-    weights, depth = linear.weights, linear.weights.depth
-    dtype = "float32" if decodes else weights.table_dtype
-    tile = Tile(rows, columns, (linear.groups * depth, 1), (depth, 1), (weights.rows, 1), linear.finish, dtype)
-    panels = linear.groups * tile_count(weights.rows // linear.groups, columns)
-    cost = panels * (decodes * columns * weights.row_cost + tile.cost(count, depth))
-    scratch = columns * depth if decodes else 1
-    return MatrixProduct(f"{rows}x{columns}", cost, rows, scratch, lambda: _by_panels(linear, tile, decodes))
+def _panels(linear: FloatLinear, tile: Tile) -> int:
+    return linear.groups * tile_count(linear.weights.rows // linear.groups, tile.columns)
 
 
 def _by_panels(linear: FloatLinear, tile: Tile, decodes: bool) -> Microkernel:

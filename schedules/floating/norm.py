@@ -10,6 +10,8 @@ from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.row_intrinsic import RowIntrinsic
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
+from .work import work
+
 
 @dataclass(frozen=True, eq=False)
 class FloatNorm(Operator):
@@ -29,7 +31,11 @@ class FloatNorm(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         width, terms = self.affine.shape
-        cost = self.rows * (30 + width * (10 + 2 * terms + 8 * self.centred))
+        extra = 4 * self.centred + terms
+        each = work(
+            core, 3 + terms + 2 * self.centred, trips=2 + self.centred, adds=extra, multiplies=3, waits=2 + extra
+        )
+        cost = self.rows * (work(core, 25, adds=1, divisions=3 + self.centred) + width * each)
         yield Candidate("norm float", cost, self._build)
 
     def _build(self) -> Kernel:

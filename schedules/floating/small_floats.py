@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import ml_dtypes
 import numpy as np
 
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.packed_stream import read_int32, read_uint8
 
 from .stored import Stored, narrowest
 from .tile import pointer, tile_count
+from .work import work
 
 _BLOCKS = (16, 32, 64, 128)
 _LARGEST = 448  # of E4M3
@@ -35,9 +38,10 @@ class SmallFloats(Stored):
     def name(self) -> str:
         return f"8-bit floats per {self.block}" + (f" with {self.outliers:,} outliers" if self.outliers else "")
 
-    @property
-    def row_cost(self) -> float:
-        return 15 + 14 * self.depth + 10 * (self.outliers.bit_length() + self.outliers / self.rows)
+    def row_cost(self, core: Core) -> Cost:
+        blocks = tile_count(self.depth, self.block) * work(core, 10, multiplies=1, halves=self.has_halves)
+        outliers = 10 * (self.outliers.bit_length() + self.outliers / self.rows)
+        return 15 + blocks + self.depth * work(core, 17, trips=1, multiplies=1, waits=3, conversions=1) + outliers
 
     def decoder(self) -> Microkernel:
         depth, block, outliers, dtype = self.depth, self.block, self.outliers, self.table_dtype

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 
 from .exponential import LEAST_POWER, power_of_two
 from .tile import pointer
-
-EXPONENTIAL_COST = 33  # instructions an element, with the search for the greatest
+from .work import work
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,8 @@ class FloatSoftmax(Operator):
     kind = "float"
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
-        yield Candidate("softmax float", self.rows * (50 + self.width * (EXPONENTIAL_COST + 5)), self._build)
+        row = exponentials_cost(core, self.width) + self.width * work(core, 2, trips=1, multiplies=1, waits=1)
+        yield Candidate("softmax float", self.rows * row, self._build)
 
     def _build(self) -> Kernel:
         rows, width, exponentiate = self.rows, self.width, exponentials(self.factor)
@@ -41,6 +42,12 @@ class FloatSoftmax(Operator):
                     y[row, k] *= reciprocal
 
         return Kernel(softmax, in_place=(0,))
+
+
+def exponentials_cost(core: Core, count: float) -> Cost:
+    """Of a call of `exponentials`, and the reciprocal of its sum."""
+    each = work(core, 6, trips=2, adds=8, multiplies=7, waits=17, comparisons=2, conversions=2)
+    return work(core, 30, divisions=1) + count * each
 
 
 @functools.cache

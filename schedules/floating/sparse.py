@@ -6,15 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from tvm import ir
 
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 from tvm_tiny.schedules.kernel.packed_stream import read_int32, read_uint8
 
 from .stored import Stored, narrowest
-from .tile import LOAD_COSTS, Finish, pointer, tile_count, tile_start
+from .tile import Finish, multiply_add, pointer, tile_count, tile_start
+from .work import work
 
 _BLOCKS = (4, 2, 1)
 _FARTHEST = 255
+_REACH = 256  # floats, of a load's offset
 _FEWEST_ZEROS = 0.2  # below this share, no size of block saves enough
 
 
@@ -34,14 +38,18 @@ class Sparse(Stored):
     def name(self) -> str:
         return f"sparse {self.table_dtype} in blocks of {self.block}"
 
-    @property
-    def row_cost(self) -> float:
-        return 20 + 3 * self.depth + self._blocks_a_row * (5 + self.block * (1 + LOAD_COSTS[self.table_dtype]))
+    def row_cost(self, core: Core) -> Cost:
+        block = work(core, 3 + 2 * self.block, trips=1, halves=self.block * self.has_halves)
+        return work(core, 25 + 3 * self.depth) + self._blocks_a_row * block
 
-    def product_cost(self, tile: int, count: int, finish: Finish) -> float:
+    def product_cost(self, core: Core, tile: int, count: int, finish: Finish) -> Cost:
         """Of `product`, for `count` rows of x."""
-        block = 5 + self.block * (LOAD_COSTS[self.table_dtype] + 3 * tile) + tile - 1
-        return self.rows * (15 + tile_count(count, tile) * (self._blocks_a_row * block + tile * finish.cost + 15))
+        far = max(tile - tile_count(_REACH, self.depth), 0)  # rows whose address takes an instruction
+        weight = work(core, 1 + tile + far, adds=tile, multiplies=tile, waits=1 / tile, halves=self.has_halves)
+        row = self._blocks_a_row * (work(core, 3, trips=1, waits=1 / tile) + self.block * weight) + tile * finish.cost(
+            core
+        )
+        return self.rows * (work(core, 18) + tile_count(count, tile) * (row + work(core, 12, trips=2)))
 
     @property
     def _blocks_a_row(self) -> float:
@@ -67,7 +75,7 @@ class Sparse(Stored):
 
         return Microkernel("decode_sparse", decode)
 
-    def product(self, tile: int, groups: int, finish: Finish) -> Microkernel:
+    def product(self, core: Core, tile: int, groups: int, finish: Finish) -> Microkernel:
         """A `MatrixProduct`'s microkernel, which computes straight from the blocks for `tile` rows of x at a time."""
         outputs, depth, block, dtype, distance = self.rows, self.depth, self.block, self.table_dtype, self._distance
 
@@ -97,7 +105,8 @@ class Sparse(Stored):
                         for j in T.unroll(block):
                             weight: T.float32 = T.Cast("float32", table[index * block + j])
                             for r in T.unroll(tile):
-                                totals[r] += x[position + r * groups * depth + j] * weight
+                                value = T.meta_var(x[position + r * groups * depth + j])
+                                totals[r] = multiply_add(core, totals[r], value, weight)
                     for r in T.unroll(tile):
                         y[(first + r) * outputs + n] = finish.apply(totals[r], gain, bias)
 

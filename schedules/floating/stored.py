@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvm_tiny.schedules.cores import Core
+from tvm_tiny.schedules.cost import Cost
 from tvm_tiny.schedules.kernel import script as T
 from tvm_tiny.schedules.kernel.microkernel import Microkernel
 
 from .tile import pointer, unused
+from .work import work
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,10 @@ class Stored(abc.ABC):
         return self.table.dtype.name
 
     @property
+    def has_halves(self) -> bool:
+        return self.table_dtype == "float16"
+
+    @property
     def is_packed(self) -> bool:
         """If not, the table is the matrix itself and kernels read it where it lies."""
         return True
@@ -51,10 +58,9 @@ class Stored(abc.ABC):
     @abc.abstractmethod
     def name(self) -> str: ...
 
-    @property
     @abc.abstractmethod
-    def row_cost(self) -> float:
-        """Estimated instructions to decode a row."""
+    def row_cost(self, core: Core) -> Cost:
+        """Of decoding a row."""
 
     @abc.abstractmethod
     def decoder(self) -> Microkernel:
@@ -71,15 +77,14 @@ class Plain(Stored):
 
     @property
     def is_packed(self) -> bool:
-        return self.table_dtype != "float32"
+        return self.has_halves
 
     @property
     def name(self) -> str:
         return self.table_dtype
 
-    @property
-    def row_cost(self) -> float:
-        return 12 + 6 * self.depth
+    def row_cost(self, core: Core) -> Cost:
+        return work(core, 12) + self.depth * work(core, 2, trips=1, waits=1, halves=self.has_halves)
 
     def decoder(self) -> Microkernel:
         depth, dtype = self.depth, self.table_dtype

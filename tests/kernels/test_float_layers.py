@@ -1,5 +1,5 @@
-import dataclasses
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ import tvm_tiny
 from tvm_tiny.micro.runner import execute
 from tvm_tiny.micro.toolchain import BuildOptions
 from tvm_tiny.relay_passes.graph.composite import composites, operator_of
-from tvm_tiny.schedules.cores import CORES
+from tvm_tiny.schedules.cores import CORES, Isa
 
 ROUNDING = 2e-6
 
@@ -34,6 +34,7 @@ CASES = {
         lambda b: b.Relu(b.Add(dense(b, (1,), 33, 11), b.normal(11))),
         lambda b: b.Clip(b.Mul(b.Sub(dense(b, (2, 7), 5, 13), b.normal(13)), b.normal(13) ** 2), -0.5, 2.0),
         lambda b: b.Gemm(b.float_input(5, 300), halves(b, 3, 300), b.normal(3), transB=1, alpha=0.5),
+        lambda b: b.MatMul(b.float_input(2, 40), b.normal(40, 4) * (b.rng.random((40, 4)) < 0.2)),
         lambda b: convolution(b, (1, 6, 3, 3), (9, 2, 1, 1), group=3),
     ],
     "convolution": [
@@ -45,6 +46,7 @@ CASES = {
     "depthwise": [
         lambda b: b.Clip(convolution(b, (2, 11, 5, 6), (11, 1, 3, 3), group=11, pads=[1, 1, 1, 1]), 0.0, 6.0),
         lambda b: convolution(b, (1, 3, 9, 8), (6, 1, 3, 2), group=3, strides=[2, 3], dilations=[2, 3], pads=[3] * 4),
+        lambda b: convolution(b, (1, 5, 3, 2), (5, 1, 2, 2), group=5, dilations=[2, 1], pads=[4, 3, 1, 3]),
         lambda b: b.Conv(b.float_input(1, 5, 6), halves(b, 10, 1, 8), group=5, pads=[3, 4]),
     ],
     "norm": [
@@ -66,38 +68,44 @@ CASES = {
 }  # fmt: skip
 
 
-def every_case():
+def every_case(step=1):
     b = Builder(opset=23)
-    return b, b.model(*(case(b) for cases in CASES.values() for case in cases))
+    return b, b.model(*(case(b) for cases in CASES.values() for case in cases[::step]))
 
 
-def test_each_layer_matches_onnxruntime_with_the_same_bits_on_every_core():
+def test_each_layer_matches_onnxruntime_with_the_same_bits_on_every_core_but_for_helium():
     b, model = every_case()
     module = tvm_tiny.compile(model, "host")
     expected = [f"{operator} float" for operator, cases in CASES.items() for _ in cases]
     assert sorted(kernel for kernel in kernels(module) if kernel != "general") == sorted(expected)
     assert module.verify(b.samples, tolerance=ROUNDING).passed
     assert "run in float" not in str(module.report)
-    on_host = module.run(b.samples)
+    on_host, fusing = module.run(b.samples), ("dense", "convolution", "depthwise")
+    is_fused = [operator in fusing for operator, cases in CASES.items() for _ in cases]
     for target, options in [
         ("cortex-m7", BuildOptions(flags=STRICT)),
         ("cortex-m55", BuildOptions("clang", flags=STRICT)),
         ("cortex-m0plus", BuildOptions(optimisation="-Os", flags=STRICT)),
     ]:
-        program = dataclasses.replace(module._program, core=CORES[target])  # float kernels are the same for every core
+        core = CORES[target]  # without an FPU, its kernels are the host's
+        program = tvm_tiny.compile(model, target)._program if core.fpu else replace(module._program, core=core)
         outputs = execute(program, list(b.samples.values()), options).outputs
-        for actual, wanted in zip(outputs, on_host, strict=True):
-            np.testing.assert_array_equal(actual, wanted)
+        for actual, wanted, fuses in zip(outputs, on_host, is_fused, strict=True):
+            if fuses and core.isa is Isa.HELIUM:
+                assert np.linalg.norm(actual - wanted) <= ROUNDING * np.linalg.norm(wanted)
+            else:
+                np.testing.assert_array_equal(actual, wanted)
 
 
-def test_all_of_a_layers_candidates_give_the_same_bits():
+@pytest.mark.parametrize(("target", "flags", "step"), [("host", ("-fsanitize=address",), 1), ("cortex-m55", (), 2)])
+def test_all_of_a_layers_candidates_give_the_same_bits(target, flags, step):
     rng, cases, firsts = np.random.default_rng(0), [], []
-    for _, function in composites(fused(every_case()[1])):
+    for _, function in composites(fused(every_case(step)[1])):
         x = rng.normal(size=(2, *map(int, function.params[0].ty.shape))).astype("float32")
-        by_kind = {(c.name, c.cost): c for c in operator_of(function).candidates(CORES["host"])}
+        by_kind = {(c.name, c.cost.cycles): c for c in operator_of(function).candidates(CORES[target])}
         firsts += [len(cases)] * len(by_kind)
         cases += [(candidate.build(), [x]) for candidate in by_kind.values()]
-    outputs = run_kernels(cases, "host", BuildOptions(optimisation="-O0", flags=(*STRICT, "-fsanitize=address")))
+    outputs = run_kernels(cases, target, BuildOptions(optimisation="-O0", flags=STRICT + flags))
     for actual, first in zip(outputs, firsts, strict=True):
         np.testing.assert_array_equal(actual, outputs[first])
 
@@ -171,4 +179,4 @@ def test_the_kernels_are_twice_as_fast_as_the_general_path_and_as_estimated():
     ]
     for (reported, measured), limit in zip(pairs, [*slow[:4], sum(slow[4:])], strict=True):
         assert 2 * measured.instructions < limit, reported
-        assert reported.estimated_instructions == pytest.approx(measured.instructions, rel=0.25), reported
+        assert reported.estimated_instructions == pytest.approx(measured.instructions, rel=0.1), reported
