@@ -53,7 +53,7 @@ def tile_start(index: ir.Expr, extent: Any, size: int) -> ir.Expr:
 def multiply_add(core: Core, total: ir.Expr, a: ir.Expr, b: ir.Expr) -> ir.Expr:
     """Fused wherever the tile's assembly is, so that a layer's candidates agree."""
     if core.isa is Isa.HELIUM:
-        return tirx.call_pure_extern("float32", "TVMGEN_MULTIPLY_ADD", total, a, b)
+        return tirx.call_intrin("float32", "tirx.fma", a, b, total)
     return total + a * b
 
 

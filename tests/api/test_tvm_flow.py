@@ -8,7 +8,7 @@ import pytest
 import tvm
 from encoder_model import small_encoder
 from folders import EXAMPLES
-from harness import STRICT
+from harness import STRICT, run_with_stock_tvm
 from onnx_builder import Builder
 from tvm import ir, relax, s_tir
 from tvm.relax.dpl import is_op, wildcard
@@ -79,6 +79,14 @@ def test_the_pipeline_lowers_every_entry_function():
     for name in ("main", "b"):
         assert "R.matmul" not in module[name].script() and "dense" in module[name].script()
         np.testing.assert_allclose(machine[name](tvm.runtime.tensor(SAMPLES[0])).numpy(), expected(), atol=1e-6)
+
+
+def test_stock_tvm_runs_float_layers_lowered_for_helium():
+    b = Builder()
+    q = b.MatMul(b.float_input(5, 3), b.normal(3, 3))
+    source = read_model(b.model(b.MatMul(b.Softmax(b.MatMul(q, b.Transpose(q))), q)), {}).module
+    lowered = relax.get_pipeline("tvm_tiny", target="cortex-m55")(source)
+    np.testing.assert_allclose(*(run_with_stock_tvm(each, b.samples) for each in (lowered, source)), atol=1e-5)
 
 
 def test_stock_tvm_gives_the_cores_bits_from_a_lowered_encoder():

@@ -154,6 +154,8 @@ class ExpressionPrinter:
         first, one = call.args[0], literal(1, dtype)
         if name in LIBM:
             return self._library(LIBM[name], dtype, *map(self.bare, call.args))
+        if name == "fma" and dtype == "float32":  # as in LLVM, it is fused only where that is the faster
+            return "TVMGEN_MULTIPLY_ADD({2}, {0}, {1})".format(*map(self.bare, call.args))
         if name == "likely":
             return self.bare(first)
         if name == "isnan":
