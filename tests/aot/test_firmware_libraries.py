@@ -15,6 +15,8 @@ import tvm_tiny
 from tvm_tiny.micro.runner import execute
 from tvm_tiny.micro.toolchain import BuildOptions
 
+pytestmark = pytest.mark.slow
+
 BARE_METAL = SUPPORT / "bare_metal"
 CORTEX_M4 = "-mthumb -mcpu=cortex-m4"
 

@@ -13,6 +13,8 @@ from tvm_tiny.micro.runner import execute
 from tvm_tiny.micro.toolchain import BuildOptions
 from tvm_tiny.schedules.cores import CORES
 
+pytestmark = pytest.mark.slow
+
 COMPILERS, LEVELS = ("gcc", "clang"), ("-O0", "-Os", "-O2")
 
 

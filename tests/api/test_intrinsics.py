@@ -117,7 +117,7 @@ def test_a_row_that_is_too_wide_is_refused():
         loop_over(dense, 2, 80, 6)
 
 
-@pytest.mark.parametrize(("target", "causal"), zip(TARGETS, (False, True, True), strict=True))
+@pytest.mark.parametrize(("target", "causal"), list(zip(TARGETS, (False, True, True), strict=True)))
 def test_attention_in_a_users_module(target, causal):
     scales, zero_points = (0.02, 0.03, 0.04, 0.04), (1, -2, 3, 4)
     fused = intrinsics.attention(

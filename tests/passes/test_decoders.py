@@ -21,6 +21,8 @@ from tvm_tiny.micro.runner import execute
 from tvm_tiny.micro.toolchain import BuildOptions
 from tvm_tiny.samples.tokens import parse_sequences
 
+pytestmark = pytest.mark.slow
+
 CONTEXT = 13  # not a multiple of any tile
 IDS = np.random.default_rng(0).integers(VOCABULARY, size=(9, CONTEXT))
 TEXT, CALIBRATION = IDS[0], IDS[1:]

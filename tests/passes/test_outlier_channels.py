@@ -7,6 +7,8 @@ import tvm_tiny
 from tvm_tiny.relay_passes import quantise_by_calibration
 from tvm_tiny.relay_passes.graph.composite import composites, operator_of
 
+pytestmark = pytest.mark.slow
+
 SIZES = np.where(np.isin(np.arange(32), [3, 17]), 300, 1).astype("float32")
 
 

@@ -46,7 +46,7 @@ def test_estimates_match_a_compiled_network_whose_layers_are_all_tuned(tmp_path,
         Design((16, 32), (32, 32), (0, 1), (0, 1)),
         {
             "downsample1": Choice("conv_maxpool", DENSE),
-            "downsample2": Choice("strided_conv", Pruning(0.5, 2)),
+            "downsample2": Choice("strided_conv", Pruning(0.75, 2)),
             "mobile2_1": Choice("expand_2", Pruning(0.75, 4)),
             "transformer2_1": Choice("conv_3x3_before", Pruning(0.75, 4)),
             "pooling": Choice("sequence", DENSE),

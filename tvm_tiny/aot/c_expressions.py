@@ -14,6 +14,7 @@ from tvm_tiny.schedules.kernel.tir_traversal import dtype_of
 
 from .c_maths import MATHS
 from .c_support import Support
+from .library_sizes import LONG_CONVERSION
 
 _ARITHMETIC = {
     tirx.Add: "+", tirx.Sub: "-", tirx.Mul: "*", tirx.Div: "/", tirx.Mod: "%", tirx.LShift: "<<", tirx.RShift: ">>",
@@ -60,6 +61,9 @@ class ExpressionPrinter:
         if kind in (tirx.IntImm, tirx.FloatImm):
             return literal(node.value, dtype)
         if kind is tirx.Cast:
+            kinds = sorted([dtype, dtype_of(node.value)])
+            if kinds[0].startswith("float") and kinds[1].endswith("int64"):
+                self.library_calls.add(LONG_CONVERSION)
             return self._cast(node.value, dtype)
         if kind is tirx.Not or (kind is tirx.BitwiseNot and dtype == "bool"):
             return f"!{self(node.a)}"
