@@ -1,6 +1,7 @@
 """The schedule of operators that treat each row alike: tile the rows, and tensorize each tile."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -168,9 +169,14 @@ class RowIntrinsic:
 
 
 def _like(buffer: ir.Var, movable: bool, *leading: int) -> ir.Var:
-    """A buffer of the same kind. A movable one has a free offset, so that it matches a part of a larger buffer."""
+    """A buffer of the same kind. A movable one has a free offset, so that it matches a part of a larger buffer.
+
+    Its rows' stride is stated, so that TVM refuses a buffer which a schedule has padded.
+    """
     shape = (*leading, *shape_of(buffer))
-    return tirx.decl_buffer(shape, dtype_of(buffer), buffer.name, scope=buffer.scope(), offset_factor=int(movable))
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))] if movable and leading else None
+    options = {"strides": strides, "scope": buffer.scope(), "offset_factor": int(movable)}
+    return tirx.decl_buffer(shape, dtype_of(buffer), buffer.name, **options)
 
 
 def _first(buffer: ir.Var, row: ir.Expr | int = 0) -> ir.Expr:

@@ -138,7 +138,7 @@ def _destinations(name: str, data: str, registers: int) -> tuple[int, bool, bool
     if _matches(_WRITES_TWO, name) or (name == "vmov" and re.match(r"(r\d+|lr), (r\d+|lr), |s\d+, s\d+, ", data)):
         return 2, False, True
     if _matches(_WRITES_ONE, name):
-        return 1, _matches(f"{_ARITHMETIC}|vbic|vorr", name) and _SHIFT.sub("", data).count(",") == 1, True
+        return 1, _matches(f"{_ARITHMETIC}|vbic|vorr|vq?r?shl", name) and _SHIFT.sub("", data).count(",") == 1, True
     if _matches(_UPDATES_ONE, name):
         return 1, True, True
     return (2, True, True) if _matches(_UPDATES_TWO, name) else (registers, True, False)

@@ -60,10 +60,11 @@ def _values(steps: Sequence[Step], live: Collection[str], pool: Sequence[str]) -
 
 
 def _fixes_registers(step: Step) -> bool:
-    """Lists must ascend, CBZ takes only low registers, and a float register is named apart from its vector."""
+    """Lists must ascend, CBZ and MULS take only low registers, and a float register is named apart from its vector."""
     return any(
         "{" in op.operands
         or op.ends_block
+        or op.name == "muls"
         or not op.is_known
         or any(name not in op.operands for name in op.results + op.sources)
         for op in step.ops

@@ -5,6 +5,8 @@ from onnx_builder import Builder
 import tvm_tiny
 from tvm_tiny.compiler.options import parse_size
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def case():

@@ -114,6 +114,7 @@ def test_compiling_needs_no_toolchain_and_running_names_it(command, monkeypatch)
     assert status == 2 and "apt" in printed and "qemu-system-arm" in printed
 
 
+@pytest.mark.slow
 def test_two_processes_write_the_same_bytes_without_loading_torch(command, tmp_path):
     script = (
         "import sys, tvm_tiny; tvm_tiny.compile('m.onnx', calibration='x.npz').export(sys.argv[1]);"

@@ -14,6 +14,8 @@ from tvm_tiny.micro.boards import BOARDS
 from tvm_tiny.micro.build import build
 from tvm_tiny.micro.toolchain import BuildOptions, find_emulator
 
+pytestmark = pytest.mark.slow
+
 PROMPT = list(b"Once")
 
 

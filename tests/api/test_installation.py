@@ -14,6 +14,8 @@ from onnx_builder import Builder
 
 from tvm_tiny import load_tvm
 
+pytestmark = pytest.mark.slow
+
 SOURCES = ("tvm_tiny", "relay_passes", "schedules", "runtime")
 
 

@@ -117,6 +117,17 @@ def test_a_row_that_is_too_wide_is_refused():
         loop_over(dense, 2, 80, 6)
 
 
+def test_rows_that_a_schedule_pads_are_refused():
+    dense = intrinsics.dense("cortex-m4", weights_for("int4"), format="int4", rows=2, scale=0.02)
+    schedule = s_tir.Schedule(loop_over(dense, 4, 72, 6))
+    block = schedule.get_sblock("dense")
+    schedule.storage_align(schedule.cache_read(block, 0, "global"), 0, 0, 16, 0)
+    schedule.tensorize(schedule.split(schedule.get_loops(block)[0], [2, 2])[1], dense.name)
+    module = transform.AttachIntrinsics()(calling(schedule.mod["main"], [(4, 72), (4, 6)], [dense.packed]))
+    with pytest.raises(Exception, match="strides"):
+        tvm.compile(module, "llvm")
+
+
 @pytest.mark.parametrize(("target", "causal"), list(zip(TARGETS, (False, True, True), strict=True)))
 def test_attention_in_a_users_module(target, causal):
     scales, zero_points = (0.02, 0.03, 0.04, 0.04), (1, -2, 3, 4)
@@ -159,6 +170,7 @@ def lowered_kernels(module):
     return [layer_of(f).kernel for f in module.functions.values() if isinstance(f, tirx.PrimFunc) and is_layer(f)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_fused", [False, True])
 @pytest.mark.parametrize("form", ["sparse", "codebook"])
 def test_one_weight_format_is_lowered_alone(encoder, form, is_fused):
@@ -185,6 +197,7 @@ def test_attention_is_fused_alone(encoder):
         assert [function.attrs["Composite"] for _, function in composites(transform.FuseAttention()(source))] == [name]
 
 
+@pytest.mark.slow
 def test_a_saved_module_gives_the_same_c_in_another_process(encoder, tmp_path):
     lowered = relax.get_pipeline("tvm_tiny", target="cortex-m7")(encoder[0])
     (tmp_path / "saved.json").write_text(tvm.ir.save_json(lowered))

@@ -33,6 +33,7 @@ def test_every_stored_class_keeps_its_name_and_takes_its_fields():
         assert stored_name(kind) == name and required <= set(stored) <= {field.name for field in fields}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["host", "cortex-m7"])
 def test_a_fused_module_compiles(target):
     assert_gives_the_released_bits(tvm_tiny.compile(saved_module("fused"), target))

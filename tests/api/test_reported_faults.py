@@ -15,6 +15,8 @@ from tvm_tiny.micro.build import build
 from tvm_tiny.micro.runner import execute
 from tvm_tiny.micro.toolchain import BuildOptions
 
+pytestmark = pytest.mark.slow
+
 both_types = pytest.mark.parametrize("kind", ["float", "int8"])
 
 

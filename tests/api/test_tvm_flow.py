@@ -89,6 +89,7 @@ def test_stock_tvm_runs_float_layers_lowered_for_helium():
     np.testing.assert_allclose(*(run_with_stock_tvm(each, b.samples) for each in (lowered, source)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_stock_tvm_gives_the_cores_bits_from_a_lowered_encoder():
     model, samples = small_encoder(length=9, width=32)
     pipeline = relax.get_pipeline("tvm_tiny", target="cortex-m7", calibration=list(samples.values()))
@@ -234,6 +235,7 @@ def example(name):
     return runpy.run_path(str(EXAMPLES / "tvm_flow" / f"{name}.py"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "printed"),
     [

@@ -8,7 +8,10 @@ from types import SimpleNamespace
 
 import conformance
 import onnx
+import pytest
 from onnx.backend.test.case import node
+
+pytestmark = pytest.mark.slow
 
 
 def import_some_operators(package):

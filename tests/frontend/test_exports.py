@@ -15,7 +15,7 @@ from torch import nn
 import tvm_tiny
 from tvm_tiny.frontend.onnx_file import fix_input_shapes
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def shared_export(shared, name):

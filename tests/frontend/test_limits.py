@@ -59,6 +59,7 @@ def filled(*shape):
     return f"s = Constant <value_ints = {list(shape)}> () c = ConstantOfShape(s)"
 
 
+@pytest.mark.slow
 def test_each_limit_is_named_under_a_cap_on_memory_and_time(tmp_path):
     sparse = parsed("y = Add(x, w)")
     one, index = (onnx.numpy_helper.from_array(array, "w") for array in (np.float32([1]), np.int64([0])))
@@ -122,6 +123,7 @@ def with_a_damaged_field(model, rng):
     return model.SerializeToString()
 
 
+@pytest.mark.slow
 def test_damaged_models_compile_or_are_refused(tmp_path):
     rng, whole = random.Random(0), small_model().SerializeToString()
     contents = [with_damaged_bytes(whole, rng) for _ in range(60)]

@@ -95,6 +95,7 @@ def assert_match_onnxruntime(b, outputs):
     assert [name for name, x, y in triples if x.shape != y.shape or not np.allclose(x, y, 1e-4, 5e-5)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opset", [7, 8, 9, 10, 11, 12, 13, 18])
 def test_each_opset_has_its_own_meaning(opset):
     b = Builder(opset=opset)

@@ -7,6 +7,8 @@ from tvm.script import relax as R
 
 import tvm_tiny
 
+pytestmark = pytest.mark.slow
+
 X = np.random.default_rng(0).normal(size=(3, 2, 8)).astype("float32")
 
 

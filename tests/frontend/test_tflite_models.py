@@ -23,6 +23,7 @@ def small_network(dtype="int8"):
     return b
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kws_ref_model", "pretrainedResnet_quant", "vww_96_int8", "ad01_int8"])
 def test_mlperf_models_give_the_same_bits_from_tuned_kernels_alone(name, shared):
     module = tvm_tiny.compile(shared / "models" / "mlperf-tiny" / f"{name}.tflite", "host")

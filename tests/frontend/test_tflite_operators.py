@@ -139,6 +139,7 @@ LAYERS = [convolutions, matrix_products, pools, reductions, broadcasts, activati
 OTHERS = [transposed_convolutions, resizes, data_movement, shape_arithmetic]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["int8", "float32"])
 @pytest.mark.parametrize("cases", LAYERS + OTHERS)
 def test_operators_match_tflite_micro(cases, dtype, tmp_path):

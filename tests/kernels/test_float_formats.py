@@ -100,6 +100,7 @@ def test_the_smallest_exact_format_is_found(matrices):
     assert found == [name for name, _ in FORMATS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "flags"), [("host", ("-fsanitize=address,undefined",)), ("cortex-m7", ())])
 def test_every_format_decodes_to_the_very_weights(matrices, target, flags):
     cases = [

@@ -73,6 +73,7 @@ def every_case(step=1):
     return b, b.model(*(case(b) for cases in CASES.values() for case in cases[::step]))
 
 
+@pytest.mark.slow
 def test_each_layer_matches_onnxruntime_with_the_same_bits_on_every_core_but_for_helium():
     b, model = every_case()
     module = tvm_tiny.compile(model, "host")

@@ -22,6 +22,8 @@ from tvm_tiny.schedules.formats.codebook.codebooks import Codebooks
 from tvm_tiny.schedules.formats.matrix import Linear
 from tvm_tiny.schedules.linear.dense import Dense
 
+pytestmark = pytest.mark.slow
+
 ENTRIES, WIDTH = 509, 64
 OUTPUT = Quantisation(0.02, -7)
 

@@ -79,6 +79,11 @@ def test_guarded_and_unknown_instructions_keep_their_places():
     assert lines[lines.index("it gt") + 1].startswith("movgt") and position(lines, "ldr")[-1] > lines.index("dsb")
 
 
+def test_a_multiplication_that_sets_the_flags_keeps_its_low_registers():
+    lines = looping(Isa.THUMB2, *["ldr r4, [r1], #4", "muls r4, r2", "add r0, r4"] * 4).lines(M7)
+    assert [lines[index] for index in position(lines, "muls")] == ["muls r4, r2"] * 4
+
+
 def test_every_instruction_of_the_kernels_is_known():
     operators = [operator_of(function) for _, function in composites(fused(*small_encoder(length=9, width=32)))]
     for core in (M7, M55):

@@ -18,6 +18,8 @@ from tvm_tiny.micro.process import Tethered
 from tvm_tiny.micro.toolchain import compiler_command, find_emulator, function_at
 from tvm_tiny.schedules.cores import CORES
 
+pytestmark = pytest.mark.slow
+
 TARGET = "cortex-m0plus"
 STARTUP = """
 #include "tvm_tiny_server.h"

@@ -22,6 +22,8 @@ from tvm_tiny.micro.protocol import Kind
 from tvm_tiny.micro.runner import execute, execute_on_port
 from tvm_tiny.micro.toolchain import BuildOptions, find_emulator
 
+pytestmark = pytest.mark.slow
+
 # The count of runs shows a sample that ran twice or not at all.
 COUNTING = "static int32_t runs; for (int i = 0; i < 4; ++i) y[i] = x[i] + runs; ++runs;"
 FAULT, RESET, HANG = 1, 2, 3

@@ -20,6 +20,8 @@ import tvm_tiny
 from tvm_tiny import InputError, micro
 from tvm_tiny.micro.api_server import Handler
 
+pytestmark = pytest.mark.slow
+
 SAMPLES = [{name: array[i] for name, array in small_model()[1].items()} for i in range(4)]
 
 

@@ -13,6 +13,8 @@ from test_runner import eventually, processes_working_in
 from tvm_tiny import InputError, RunError, ToolchainError, micro
 from tvm_tiny.micro.api_server import Handler, answer
 
+pytestmark = pytest.mark.slow
+
 # It echoes its transport two bytes at a time, and logs each request.
 OTHER_SERVER = """
 import base64, json, os, pathlib, shutil, sys

@@ -45,6 +45,7 @@ BETWEEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("between", BETWEEN)
 def test_constant_channels_move_into_the_next_bias(between):
     b = Builder()
@@ -54,6 +55,7 @@ def test_constant_channels_move_into_the_next_bias(between):
     assert_removal_is_exact(b, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [1, 8])
 def test_before_padding_only_a_constant_that_equals_the_padding_goes(groups):
     b = Builder()
@@ -93,6 +95,7 @@ def residual_blocks(b):
     return b.model(b.quantised(b.Sub(x, convolve(b, y, 5, 5, 3))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
 def test_residual_adds_fuse_and_keep_their_bits(target):
     b = Builder()
@@ -113,6 +116,7 @@ def test_an_add_stays_apart_when_its_operand_is_read_again():
     assert "add" in kernels(tvm_tiny.compile(b.model(b.quantised(b.Add(x, y)), y), "host"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
 def test_outputs_that_overlap_their_inputs_save_ram_and_keep_their_bits(target, monkeypatch):
     b = Builder()

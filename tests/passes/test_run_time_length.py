@@ -106,6 +106,7 @@ def whole_window(module):
     return [kernel for kernel in found[:-1] if "by length" not in kernel]  # the last is the classifier
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("masking", "pooling", "convolution", "target", "is_int8"),
     [
@@ -123,6 +124,7 @@ def test_every_layer_skips_padding_and_every_mask_gives_the_padded_result(
     assert whole_window(module) == []
 
 
+@pytest.mark.slow
 def test_a_convolution_that_sees_padding_keeps_all_rows_before_it():
     model, samples = encoder(convolution=lambda b, rows, x: convolved(b, x, [1, 1], WIDTH))
     kept = whole_window(both_ways(model, samples, "host", True))
@@ -140,11 +142,13 @@ def test_padding_that_reaches_the_output_is_computed(masking, pooling):
     module.verify(samples)
 
 
+@pytest.mark.slow
 def test_a_mask_too_mild_to_hide_anything_skips_nothing():
     model, samples = encoder(lambda b, mask, scores: by_bias(b, mask, scores, -2.0))
     both_ways(model, samples, "host", True)
 
 
+@pytest.mark.slow
 def test_skipped_floats_may_hold_anything():
     model, samples = encoder(by_bias, masked_sum)
     table = next(tensor for tensor in model.graph.initializer if tuple(tensor.dims) == (30, WIDTH))
@@ -155,6 +159,7 @@ def test_skipped_floats_may_hold_anything():
     assert np.array_equal(tvm_tiny.compile(model, "host").run({"ids": ids, "mask": samples["mask"][:13]}), clean)
 
 
+@pytest.mark.slow
 def test_a_budget_that_cannot_hold_it_gives_it_up_and_says_so():
     model, _ = encoder()
     smallest = tvm_tiny.compile(model, optimize="size").report

@@ -14,6 +14,8 @@ from tvm_tiny.interface.program import Tensor
 from tvm_tiny.micro.text_inputs import text_inputs
 from tvm_tiny.text import describe_tokenizer
 
+pytestmark = pytest.mark.slow
+
 TYPES = {"token_type_ids": "int32", "input_ids": "int64", "attention_mask": "bool", "position_ids": "int16"}
 TRUNCATION = {"direction": "Right", "max_length": 5, "strategy": "LongestFirst", "stride": 0}
 PADDING = {"strategy": {"Fixed": 7}, "pad_to_multiple_of": None, "pad_id": 3, "pad_type_id": 0, "pad_token": "[PAD]"}

@@ -19,6 +19,8 @@ from tokenizers import Tokenizer
 
 from tvm_tiny.text import TokenizerStatus, generate_tokenizer, read_tokenizer, unicode
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = sorted(ROOT.glob("examples/*/tokenizer.json"))
 
 
