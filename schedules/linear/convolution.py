@@ -5,7 +5,7 @@ Where the gathering is a large part of the cost, `strips` and `padded_input` off
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from tvm_tiny.schedules.cores import Core
@@ -27,13 +27,22 @@ _NEGLIGIBLE = 0.02  # of the layer's cost: not worth more scratch or code
 _WORTHWHILE_COST = 0.97  # of the best kernel that gathers patches, for one that takes some kilobytes more
 
 
-def worthwhile(candidates: Iterable[Candidate], rivals: Sequence[Candidate]) -> list[Candidate]:
+def _worthwhile(candidates: Iterable[Candidate], rivals: Sequence[Candidate]) -> list[Candidate]:
     """Those that beat every rival of their weight format by enough to pay for their scratch."""
 
     def best_rival(weight_format: str) -> Estimate:
         return min(rival.cost for rival in rivals if rival.weight_format == weight_format)
 
     return [each for each in candidates if each.cost <= _WORTHWHILE_COST * best_rival(each.weight_format)]
+
+
+def strip_candidates(
+    layer: "Convolution", core: Core, candidate: Callable[[Strips], Candidate], rivals: Sequence[Candidate]
+) -> list[Candidate]:
+    """A strip that is no larger than a batch of patches has nothing to pay for."""
+    plans = list(strip_plans(layer.patches, layer.linear, core))
+    found = list(map(candidate, plans))
+    return found if plans and plans[0].strip_bytes <= _BATCH_BYTES else _worthwhile(found, rivals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +54,12 @@ class Convolution(Operator):
 
     def candidates(self, core: Core) -> Iterator[Candidate]:
         direct = list(self._candidates(core))
-        direct += worthwhile(map(self._by_strips, strip_plans(self.patches, self.linear, core)), direct)
+        direct += strip_candidates(self, core, self._by_strips, direct)
         yield from direct
         if self.patches.whole_count < self.patches.count:
             unpadded = dataclasses.replace(self, patches=self.patches.padded())._candidates(core)
             zero_point = self.linear.input_zero_point
-            yield from worthwhile(with_padded_input(unpadded, self.patches, zero_point, core), direct)
+            yield from _worthwhile(with_padded_input(unpadded, self.patches, zero_point, core), direct)
 
     def _by_strips(self, plan: Strips) -> Candidate:
         build = functools.partial(self._build_strips, plan)

@@ -20,10 +20,10 @@ from tvm_tiny.schedules.kernel.tir_traversal import dtype_of, shape_of
 from tvm_tiny.schedules.operator import Candidate, Kernel, Operator
 from tvm_tiny.schedules.tflite.rescaled_add import RescaledAdd
 
-from .convolution import Convolution, worthwhile
+from .convolution import Convolution, strip_candidates
 from .dense import Dense
 from .gather_patches import gather_cost, gather_patches
-from .strips import Strips, strip_plans
+from .strips import Strips
 
 _BATCH_BYTES = 256  # of results: enough to repay a call of the addition
 
@@ -46,8 +46,7 @@ class Residual(Operator):
         gathering = list(self._candidates(core))
         yield from gathering
         if isinstance(self.producer, Convolution):
-            plans = strip_plans(self.producer.patches, self.producer.linear, core)
-            yield from worthwhile(map(self._by_strips, plans), gathering)
+            yield from strip_candidates(self.producer, core, self._by_strips, gathering)
 
     def _candidates(self, core: Core) -> Iterator[Candidate]:
         producer, rows = self.producer, self.rows

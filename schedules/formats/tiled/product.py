@@ -45,7 +45,10 @@ def tile_shapes(core: Core, coding: Coding) -> tuple[tuple[int, int], ...]:
 
 
 def unrollings(tiles: WeightTiles, core: Core) -> tuple[int, ...]:
-    return _UNROLLINGS[core.assembly_isa] if _has_assembly(tiles) else (1,)
+    if not _has_assembly(tiles):
+        return (1,)
+    fast, *others = _UNROLLINGS[core.assembly_isa]
+    return fast + 2 * (core.pipeline == "m7"), *others  # there each turn starts by waiting for its first loads
 
 
 def _has_assembly(tiles: WeightTiles) -> bool:
