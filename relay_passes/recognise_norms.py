@@ -24,12 +24,13 @@ from tvm_tiny.relay_passes.patterns.operands import either_order, padded_shape
 class RecogniseNorms:
     """Finds x / sqrt(mean(x^2) + epsilon), where x may be centred first, and folds in the gamma and beta after it.
 
-    It declines types other than float32, axes other than the trailing ones, and a rounding in between.
+    A norm over inner axes gets transposes that make them the last. It declines types other than float32, and a
+    rounding in between.
     """
 
     def transform_module(self, module: ir.IRModule, _context: tvm.transform.PassContext) -> ir.IRModule:
         main = module["main"]
-        for rule in (_centre_first, _normalise_first, _recognise, _fold_affine):
+        for rule in (_centre_first, _normalise_first, _recognise, _fold_affine, _move_axes_last):
             main = rewrite_repeatedly(main, rule)
         return with_main(module, main)
 
@@ -40,7 +41,7 @@ def _centre_first(graph: Graph, variable: ir.Var) -> ir.Expr | None:
         difference = graph.producer(offset, "subtract")
         for x, factor in either_order(graph.producer(scaled, "multiply")):
             for mean, other in either_order(graph.producer(difference.args[1], "multiply") if difference else None):
-                is_mean = _trailing_axes(graph, mean, "mean") and graph.bindings[mean].args[0].same_as(x)
+                is_mean = _kept_axes(graph, mean, "mean") and graph.bindings[mean].args[0].same_as(x)
                 if difference and is_mean and other.same_as(factor):
                     return relax.op.add(relax.op.multiply(relax.op.subtract(x, mean), factor), difference.args[0])
     return None
@@ -94,11 +95,11 @@ def _base(graph: Graph, value: ir.Expr, exponent: float) -> ir.Expr | None:
 
 
 def _norm(graph: Graph, numerator: ir.Expr, spread: ir.Expr, epsilon: float) -> ir.Expr | None:
-    axes = _trailing_axes(graph, spread, "mean", "variance")
+    axes = _kept_axes(graph, spread, "mean", "variance")
     if not axes or graph.bindings[spread].args[0].ty.ndim != numerator.ty.ndim:
         return None
     reduced, data = graph.bindings[spread].args[0], _before_centring(graph, numerator, axes)
-    ones = np.ones(tensor_shape(numerator)[axes[0] :], np.float32)
+    ones = np.ones([tensor_shape(numerator)[axis] for axis in axes], np.float32)
     if graph.producer(spread, "variance"):
         measured = reduced
     elif (squared := _base(graph, reduced, 2)) is None:
@@ -112,19 +113,16 @@ def _norm(graph: Graph, numerator: ir.Expr, spread: ir.Expr, epsilon: float) -> 
     return relax.op.nn.layer_norm(data, constant(ones), constant(0 * ones), axes, epsilon)
 
 
-def _trailing_axes(graph: Graph, value: ir.Expr, *operators: str) -> list[int] | None:
-    """Those that it reduces, if they are the last ones and it keeps them."""
+def _kept_axes(graph: Graph, value: ir.Expr, *operators: str) -> list[int] | None:
+    """Those that it reduces, if it keeps them."""
     call = graph.producer(value, *operators)
-    if call is None or not call.attrs.keepdims:
-        return None
-    axes = reduced_axes(call)
-    return axes if axes == list(range(value.ty.ndim - len(axes), value.ty.ndim)) else None
+    return reduced_axes(call) if call is not None and call.attrs.keepdims else None
 
 
 def _before_centring(graph: Graph, value: ir.Expr, axes: list[int]) -> ir.Expr | None:
     """The x in x - mean(x)."""
     call = graph.producer(value, "subtract")
-    if call is None or _trailing_axes(graph, call.args[1], "mean") != axes:
+    if call is None or _kept_axes(graph, call.args[1], "mean") != axes:
         return None
     return call.args[0] if graph.bindings[call.args[1]].args[0].same_as(call.args[0]) else None
 
@@ -137,15 +135,36 @@ def _fold_affine(graph: Graph, variable: ir.Var) -> ir.Expr | None:
         norm = graph.producer(normalised, "nn.layer_norm", *(["nn.rms_norm"] if is_product else []))
         if not norm or len(graph.users(normalised)) != 1 or tensor_shape(normalised) != tensor_shape(variable):
             continue
-        rank, axes = variable.ty.ndim, [int(axis) for axis in norm.attrs.axes]
-        first = rank - len(axes)
+        rank = variable.ty.ndim
+        axes = [int(axis) % rank for axis in norm.attrs.axes]
         is_plain = operator_name(norm) == "nn.rms_norm" or (norm.attrs.center and norm.attrs.scale)
-        if not is_plain or [axis % rank for axis in axes] != list(range(first, rank)):
+        if not is_plain or axes != sorted(axes):
             continue
         arrays = [array for x in (other, *norm.args[1:]) if (array := real_constant(graph, x)) is not None]
-        if len(arrays) != len(norm.args) or math.prod(padded_shape(other, rank)[:first]) != 1:
+        extents = [padded_shape(other, rank)[axis] for axis in axes]
+        if len(arrays) != len(norm.args) or math.prod(extents) != arrays[0].size:
             continue
-        vector, parameters = arrays[0].reshape(padded_shape(other, rank)[first:]), arrays[1:]
+        vector, parameters = arrays[0].reshape(extents), arrays[1:]
         folded = [p * vector for p in parameters] if is_product else [parameters[0], parameters[1] + vector]
         return ir.Call(norm.call.op, [norm.args[0], *map(constant, folded)], norm.attrs)
     return None
+
+
+def _move_axes_last(graph: Graph, variable: ir.Var) -> ir.Expr | None:
+    """The kernels normalise rows. In a CNN these transposes cancel those of the convolutions."""
+    norm = graph.producer(variable, "nn.layer_norm", "nn.rms_norm")
+    if norm is None:
+        return None
+    rank, attributes = variable.ty.ndim, norm.attrs
+    axes = [int(axis) % rank for axis in attributes.axes]
+    order = [axis for axis in range(rank) if axis not in axes] + axes
+    if order == list(range(rank)):
+        return None
+    rows, last = relax.op.permute_dims(norm.args[0], order), list(range(rank - len(axes), rank))
+    if operator_name(norm) == "nn.rms_norm":
+        moved = relax.op.nn.rms_norm(rows, norm.args[1], last, attributes.epsilon)
+    else:
+        moved = relax.op.nn.layer_norm(
+            rows, *norm.args[1:], last, attributes.epsilon, attributes.center, attributes.scale
+        )
+    return relax.op.permute_dims(moved, np.argsort(order).tolist())

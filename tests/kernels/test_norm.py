@@ -94,6 +94,20 @@ def test_a_spelt_out_norm_becomes_one_operator(spelling, name):
     assert_calibrates(b, output, [name])
 
 
+@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize("name", ["layer_norm", "rms_norm"])
+def test_a_norm_over_an_inner_axis_is_one_operator_between_transposes(name, axis):
+    b = Builder()
+    x = b.float_input(5, 5, 5, 5)  # equal extents, so that a wrong axis is not caught by its shape
+    x = b.Sub(x, mean(b, x, axis)) if name == "layer_norm" else x
+    output = b.Mul(b.Div(x, deviation(b, b.Pow(x, 2.0), axis)), b.normal(5, *[1] * (3 - axis)))
+    assert operators(b.model(output)) == ["permute_dims", f"nn.{name}", "permute_dims"]
+    tvm_tiny.compile(b.model(output), "host").verify(b.samples)
+    module = tvm_tiny.compile(b.model(output), "host", calibration=b.samples)
+    assert name in [layer.kernel for layer in module.report.layers]
+    module.verify(b.samples)
+
+
 def test_a_recognised_norm_keeps_float_accuracy_far_from_zero():
     b = Builder()
     model = b.model(plain_layer_norm(b, b.input(b.normal(3, 8, 8) + 300)))
@@ -103,7 +117,6 @@ def test_a_recognised_norm_keeps_float_accuracy_far_from_zero():
 @pytest.mark.parametrize(
     "spelling",
     [
-        lambda b, x: b.Div(x, deviation(b, b.Mul(x, x), axis=0)),
         lambda b, x: b.Div(x, deviation(b, b.Pow(x, 4.0))),
         lambda b, x: b.Div(x, deviation(b, b.Pow(centred(b, x), 2.0))),
         lambda b, x: b.Div(centred(b, x), deviation(b, b.Pow(x, 2.0))),
