@@ -135,8 +135,8 @@ class Bench:
             compress.export_onnx(model, inputs, path := Path(folder, "model.onnx"), half_activations=halves)
             host, core = (tvm_tiny.compile(path, target, **options) for target in ("host", "cortex-m7"))
         accuracy = np.mean(np.asarray(host.run(self.samples)).argmax(-1).ravel() == self.expected)
-        cost = core.profile(self.full_window)
-        print(f"| {name} | {accuracy:.1%} | {cost.flash_bytes:,} | {cost.ram_bytes:,} | {cost.instructions:,} |")
+        cost, cycles = core.profile(self.full_window), core.report.estimated_cycles
+        print(f"| {name} | {accuracy:.1%} | {cost.flash_bytes:,} | {cost.ram_bytes:,} | {cycles:,} |")
 
 
 def compare_weight_formats(bench: Bench) -> None:
@@ -181,7 +181,7 @@ def main() -> None:
     bench = Bench(parser.parse_args().data_folder)
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    print("| Method | Accuracy | Flash | RAM | Instructions |\n|---|---|---|---|---|")
+    print("| Method | Accuracy | Flash | RAM | Cycles |\n|---|---|---|---|---|")
     compare_weight_formats(bench)
     compare_removal(bench)
 
