@@ -119,7 +119,8 @@ SHARED_ARENA = """
 def test_two_models_of_one_archive_share_an_arena(pair, tmp_path):
     write_archive(tmp_path / "both.tar", list(map(parts, pair)))
     with tarfile.open(tmp_path / "both.tar") as tar:
-        tar.extractall(tmp_path, filter="data")
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)  # Debian 12's Python has none
+        tar.extractall(tmp_path)
     run_program(tmp_path, SHARED_ARENA)
     assert "global_workspace" not in call("nm", "a_lib0.o", "b_lib0.o", folder=tmp_path)
     for name in "ab":
