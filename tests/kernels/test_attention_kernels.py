@@ -123,6 +123,7 @@ def test_assembly_without_simd_gives_the_same_bits(on_host, target):
     ],
     ids=["m0", "m4 clang", "m55 clang", "m55 twins"],
 )
+@pytest.mark.slow
 def test_other_builds_give_the_same_bits(on_host, target, options):
     names = ["(13, 17, 33, 8)", "far values", "bias and padding"]
     assert_same_bits(on_host, target, [(name, -1) for name in names], options)

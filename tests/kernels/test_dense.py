@@ -118,6 +118,7 @@ LAYERS = [
 
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
+@pytest.mark.slow
 def test_kernels_at_their_tile_edges(target):
     check(LAYERS, target)
 
