@@ -88,6 +88,7 @@ def on_host():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_it_is_within_four_steps_of_the_source_graph(on_host, name):
     expected = case(name)[2]
     assert steps_apart(on_host[name], expected) <= 4

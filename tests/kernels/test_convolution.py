@@ -65,6 +65,7 @@ def check_cheapest(target, geometries, options=None, weight_format="block-sparse
 
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
+@pytest.mark.slow
 def test_every_geometry_matches_the_reference(target):
     check_cheapest(target, GEOMETRIES)
 

@@ -124,6 +124,7 @@ def test_kernels_at_their_tile_edges(target):
 
 
 @pytest.mark.parametrize("target", ["cortex-m0plus", "cortex-m3"])
+@pytest.mark.slow
 def test_two_products_a_multiply_are_exact(target):
     layers = [(1, 1, 1, "int8", "ties"), (13, 70, 7, "int8", "wild"), (2, 6, 301, "int8", "ties")]
     check([*((*layer, "int8") for layer in layers), *LAYERS[2:3], *LAYERS[4:7]], target)
@@ -140,6 +141,7 @@ def test_two_products_a_multiply_are_exact(target):
         ("cortex-m3", ["-DTVM_TINY_PORTABLE"]),
     ],
 )
+@pytest.mark.slow
 def test_portable_code_reads_each_packing(target, flags):
     check([LAYERS[7], (2, 50, 9, 16, "wild", "codebook")], target, BuildOptions(flags=(*STRICT, *flags)))
 

@@ -126,6 +126,7 @@ SPARSE = [
 
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
+@pytest.mark.slow
 def test_every_candidate_at_its_tile_edges(target):
     check(TILE_EDGES + SPARSE[:2], target)
 

@@ -32,6 +32,7 @@ class FloatBuilder(Builder):
         return value
 
 
+@pytest.mark.slow
 def test_every_kind_of_mask_matches_onnxruntime():
     b = Builder(samples=4)
     outputs = [masked(b, *steps) for name, steps in MIDDLES.items() if not name.startswith("rounded")]

@@ -99,6 +99,7 @@ def test_each_layer_matches_onnxruntime_with_the_same_bits_on_every_core_but_for
 
 
 @pytest.mark.parametrize(("target", "flags", "step"), [("host", ("-fsanitize=address",), 1), ("cortex-m55", (), 2)])
+@pytest.mark.slow
 def test_all_of_a_layers_candidates_give_the_same_bits(target, flags, step):
     rng, cases, firsts = np.random.default_rng(0), [], []
     for _, function in composites(fused(every_case(step)[1])):

@@ -57,6 +57,7 @@ def all_edge_cases():
 
 
 @pytest.mark.parametrize("target", ONE_CORE_AN_ISA)
+@pytest.mark.slow
 def test_every_candidate_at_the_edges(target):
     cases = all_edge_cases()
     check(target, cases[::3])
