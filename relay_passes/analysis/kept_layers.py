@@ -11,16 +11,21 @@ from tvm_tiny.relay_passes.graph.errors import ModelError
 from tvm_tiny.relay_passes.patterns import Match
 
 
-def is_kept_in_float(graph: Graph, result: ir.Var, match: Match, patterns: Sequence[str]) -> bool:
-    """Whether a pattern names any node of the matched layer."""
-    if not patterns:
-        return False
+def variables_of_layer(graph: Graph, result: ir.Var, match: Match) -> set[ir.Var]:
     inside, pending, boundary = set(), [result], {*match.activations, *match.extras}
     while pending:
         variable = pending.pop()
         if variable not in inside and variable not in boundary and variable in graph.bindings:
             inside.add(variable)
             pending += variables_in(graph.bindings[variable])
+    return inside
+
+
+def is_kept_in_float(graph: Graph, result: ir.Var, match: Match, patterns: Sequence[str]) -> bool:
+    """Whether a pattern names any node of the matched layer."""
+    if not patterns:
+        return False
+    inside = variables_of_layer(graph, result, match)
     names = [v.name for v in inside if operator_name(graph.bindings[v]) not in ("quantize", "dequantize")]
     return any(is_named(pattern, names) for pattern in patterns)
 

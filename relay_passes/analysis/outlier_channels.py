@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from tvm import ir
 
+from tvm_tiny.relay_passes.analysis.kept_layers import variables_of_layer
 from tvm_tiny.relay_passes.graph.dataflow import (
     RESHAPES,
     Graph,
@@ -19,7 +20,6 @@ from tvm_tiny.relay_passes.graph.dataflow import (
     operands,
     operator_name,
     tensor_shape,
-    variables_in,
 )
 from tvm_tiny.relay_passes.graph.evaluation import ELEMENTWISE, real_constant, trace_layout
 from tvm_tiny.relay_passes.patterns import Match
@@ -84,27 +84,17 @@ def product_of(graph: Graph, result: ir.Var, match: Match) -> ir.Var | None:
     if len(match.activations) != 1 or len(match.weights) != 1 or not tensor_shape(result):
         return None
     expected = (match.activations[0], match.weights[0].value)
-    for variable in _inside(graph, result, match):
+    for variable in variables_of_layer(graph, result, match):
         call = graph.producer(variable, "matmul")
         if call and all(a.same_as(b) for a, b in zip(call.args, expected, strict=True)):
             return variable
     return None
 
 
-def _inside(graph: Graph, result: ir.Var, match: Match) -> set[ir.Var]:
-    inside, pending, boundary = set(), [result], {*match.activations, *match.extras}
-    while pending:
-        variable = pending.pop()
-        if variable not in inside and variable not in boundary and variable in graph.bindings:
-            inside.add(variable)
-            pending += variables_in(graph.bindings[variable])
-    return inside
-
-
 def _is_cheap(graph: Graph, result: ir.Var, match: Match) -> bool:
     return all(
         operator_name(graph.bindings[variable]) in _CHEAP_OPERATORS or real_constant(graph, variable) is not None
-        for variable in _inside(graph, result, match)
+        for variable in variables_of_layer(graph, result, match)
     )
 
 
